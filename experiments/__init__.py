@@ -1,0 +1,1 @@
+"""Analyses, simulations and benchmarks. Run one with ``python -m experiments.<name>``."""

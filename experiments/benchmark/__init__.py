@@ -1,0 +1,1 @@
+"""Time jaxgam beside its peers: ``python -m experiments.benchmark --help``."""

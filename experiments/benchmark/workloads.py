@@ -1,0 +1,107 @@
+"""The benchmark's data, and the peers that run each workload."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.special import expit
+
+from experiments import datasets, simulate
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """``make(seed, folder)`` gives ``x``, ``y``, the ``truth`` and sometimes ``new`` rows.
+
+    ``task`` names what each contender does with them.
+    """
+
+    task: str
+    make: Callable[[int, Path], Arrays]
+    peers: tuple[str, ...]
+    df: int = 0
+
+
+def _additive(n: int, terms: int, seed: int, folder: Path, family: str = "binomial") -> Arrays:
+    data, effects = simulate.additive(n, terms, seed, family)
+    y = data.pop("y")
+    return {"x": np.stack(list(data.values())), "y": y, "truth": effects.sum(axis=0)}
+
+
+def _spam(seed: int, folder: Path) -> Arrays:
+    data = datasets.spam(folder).sample(frac=1, random_state=seed)
+    x = np.log(data.drop(columns=["test", "spam"]).to_numpy().T + 0.1)
+    y, test = data["spam"].to_numpy(float), data["test"].to_numpy(bool)
+    return {"x": x[:, ~test], "y": y[~test], "new": x[:, test], "truth": y[test]}
+
+
+def _many(seed: int, folder: Path) -> Arrays:
+    rng = np.random.default_rng(seed)
+    x = rng.random(1000)
+    shapes = np.stack([effect(x) for effect in simulate.EFFECTS])
+    shapes = (shapes - shapes.mean(1, keepdims=True)) / np.maximum(shapes.std(1), 1e-9)[:, None]
+    size = (5000, 1)
+    eta = rng.uniform(0, 3, size) + rng.uniform(0.2, 1, size) * shapes[np.arange(5000) % 4]
+    theta = np.exp(rng.uniform(0, 2, size))
+    y = rng.negative_binomial(theta, theta / (theta + np.exp(eta)))
+    return {"x": x[None], "y": y.astype(float), "truth": eta}
+
+
+def _spline(seed: int, folder: Path) -> Arrays:
+    rng = np.random.default_rng(seed)
+    x = rng.random(100_000)
+    truth = np.sin(6 * x)
+    return {"x": x[None], "y": truth + 0.3 * rng.standard_normal(x.size), "truth": truth}
+
+
+def _predict(seed: int, folder: Path) -> Arrays:
+    data = _additive(1_100_000, 8, seed, folder)
+    x, n = data["x"], 100_000
+    return {"x": x[:, :n], "y": data["y"][:n], "new": x[:, n:], "truth": data["truth"][n:]}
+
+
+def _model(task: str, seed: int, folder: Path) -> Arrays:
+    data = _additive(20_000, 4, seed, folder)
+    eta, rng = data["truth"], np.random.default_rng(seed + 1)
+    if task == "cox":
+        event, censored = rng.exponential(np.exp(-eta)), rng.exponential(2.0, eta.size)
+        return {**data, "y": np.stack([np.minimum(event, censored), 1.0 * (event <= censored)])}
+    if task == "ordinal":
+        return {**data, "y": 1.0 * np.digitize(eta + rng.logistic(size=eta.size), [-1, 0, 1.5])}
+    if task == "multinomial":
+        utility = np.stack([0 * eta, eta, np.sin(2 * np.pi * data["x"][0])])
+        return {**data, "y": 1.0 * np.argmax(utility + rng.gumbel(size=utility.shape), axis=0)}
+    spread = 0.3 + 2 * expit(6 * data["x"][0] - 3)
+    return {**data, "y": eta + spread * rng.standard_normal(eta.size)}
+
+
+def error(name: str, estimate: np.ndarray, truth: np.ndarray) -> float:
+    """Root mean square error of the predictor; for spam, the test error rate."""
+    if name == "spam":
+        return float(np.mean((estimate > 0) != truth))
+    difference = estimate - truth.ravel()
+    if name in ("cox", "ordinal"):  # these predictors have no natural origin
+        difference -= difference.mean()
+    return float(np.sqrt(np.mean(difference**2)))
+
+
+WORKLOADS = {
+    "spam": Workload("fixed", _spam, ("gam",), df=4),
+    "fixed": Workload("fixed", partial(_additive, 100_000, 8), ("gam",), df=8),
+    "small": Workload("auto", partial(_additive, 2_000, 4), ("bam", "mgcv", "gamrs", "pygam")),
+    "medium": Workload("auto", partial(_additive, 100_000, 8), ("bam", "gamrs", "pygam")),
+    "large": Workload("auto", partial(_additive, 1_000_000, 8), ("bam", "gamrs")),
+    "bootstrap": Workload("bootstrap", partial(_additive, 2_000, 4), ("mgcv", "gam")),
+    "many": Workload("many", _many, ("mgcv", "gamrs")),
+    "spline": Workload("spline", _spline, ("stats", "scipy")),
+    "predict": Workload("predict", _predict, ("bam",)),
+    "loess": Workload("loess", partial(_additive, 100_000, 4), ("gam",)),
+    **{
+        task: Workload(task, partial(_model, task), ("mgcv",))
+        for task in ("cox", "ordinal", "multinomial", "location_scale")
+    },
+}

@@ -1,0 +1,44 @@
+"""The simulated data that the benchmarks and the calibration studies share."""
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+# The four test functions of Gu and Wahba (1991).
+EFFECTS = (
+    lambda x: 2 * np.sin(np.pi * x),
+    lambda x: np.exp(2 * x),
+    lambda x: 0.2 * x**11 * (10 * (1 - x)) ** 6 + 10 * (10 * x) ** 3 * (1 - x) ** 10,
+    lambda x: 0 * x,
+)
+
+
+def additive(
+    n: int, terms: int, seed: int, family: str = "binomial"
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Columns ``x0, x1, ..., y``, and each term's true centred effect, of shape (terms, n).
+
+    The covariates are uniform, joined by a Gaussian copula with correlation 0.3. The
+    effects sum to the true predictor, whose standard deviation is 1.2.
+    """
+    rng = np.random.default_rng(seed)
+    common = np.sqrt(0.3) * rng.standard_normal(n)
+    x = [ndtr(common + np.sqrt(0.7) * rng.standard_normal(n)) for _ in range(terms)]
+    effects = np.stack([EFFECTS[j % 4](x[j]) for j in range(terms)])
+    effects -= effects.mean(axis=1, keepdims=True)
+    effects *= 1.2 / effects.sum(axis=0).std()
+    y = respond(effects.sum(axis=0), family, rng)
+    return {**{f"x{j}": x[j] for j in range(terms)}, "y": y}, effects
+
+
+def respond(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarray:
+    """A response with the linear predictor ``eta``."""
+    if family == "binomial":
+        return (rng.random(eta.shape) < expit(eta)).astype(float)
+    if family == "poisson":
+        return rng.poisson(np.exp(eta)).astype(float)
+    return eta + rng.standard_normal(eta.shape)
+
+
+def smooths(terms: int, options: str = "", kind: str = "s") -> str:
+    """The formula with one smooth for each column that `additive` makes."""
+    return "y ~ " + " + ".join(f"{kind}(x{j}{options})" for j in range(terms))

@@ -1,0 +1,121 @@
+"""What the front end asks of a kind of term."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from jaxgam.smoothers.penalized import Dense
+from jaxgam.smoothers.protocol import Smoother
+
+Covariates = Sequence[np.ndarray]  # one float array for each of a term's variables
+
+
+class Basis(ABC):
+    """A term as a linear function of its coefficients, at any values of its covariates.
+
+    Subclasses are frozen dataclasses of plain values and arrays, so that they can be saved.
+    """
+
+    direct: ClassVar[bool] = True  # it is fitted by penalized least squares on `matrix`
+    shares_lam: ClassVar[bool] = True  # lam means the same for it as for its `stand_in`
+    has_constant: ClassVar[bool] = True  # its first coefficient multiplies the constant
+
+    penalty: np.ndarray  # (parameters, size): diagonals, of order 1 at a moderate smoothness
+    lam_unit: np.ndarray  # (parameters,): the loop's lam divided by the user's
+    n_lines: int  # how many leading coefficients are not penalized
+
+    @property
+    def size(self) -> int:
+        return self.penalty.shape[1]
+
+    @abstractmethod
+    def matrix(self, x: Covariates, derivative: int = 0) -> Any:
+        """The (rows, size) matrix, dense or sparse, that takes coefficients to values."""
+
+    def smoother(self, x: Covariates, scale: np.ndarray | None) -> Smoother:
+        """The term's smoother on these rows, each multiplied by ``scale``, in NumPy arrays."""
+        return Dense(scaled(self.columns(x), scale), self.penalty, self.n_lines)  # type: ignore[arg-type]
+
+    def stand_in(self, x: Covariates, knots: int) -> "Basis":
+        """A `direct` basis that takes this one's place while smoothness is being chosen."""
+        return self
+
+    def columns(self, x: Covariates) -> np.ndarray:
+        """`matrix`, dense."""
+        matrix = self.matrix(x)
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+    def lines(self, x: Covariates) -> np.ndarray:
+        """The unpenalized columns."""
+        return self.evaluate(x, np.eye(self.size, self.n_lines))
+
+    def evaluate(self, x: Covariates, coef: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """``matrix @ coef``, where coef may have columns."""
+        values = np.empty((len(x[0]), *coef.shape[1:]))
+        for rows in blocks(len(values)):
+            values[rows] = self.matrix([one[rows] for one in x], derivative) @ coef
+        return values
+
+    def transpose(self, x: Covariates, values: np.ndarray) -> np.ndarray:
+        """``values @ matrix``."""
+        parts = (
+            values[rows] @ self.matrix([one[rows] for one in x]) for rows in blocks(len(values))
+        )
+        return sum(parts, np.zeros(self.size))
+
+
+def blocks(count: int, size: int = 16_384) -> Iterator[slice]:
+    """Slices of the rows, small enough to stay in cache."""
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def scaled(values: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+    """Each row times its scale."""
+    return values if scale is None else (values.T * scale).T
+
+
+def row_product(matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """Every product of one column from each matrix; the first matrix varies fastest."""
+    product = matrices[0]
+    for matrix in matrices[1:]:
+        product = (matrix[:, :, None] * product[:, None, :]).reshape(len(product), -1)
+    return product
+
+
+def sparse_rows(columns: Sequence[Any], values: Sequence[Any], size: int) -> Any:
+    """A sparse matrix whose row i has ``values[j][i]`` in column ``columns[j][i]``."""
+    index, data = (np.stack(np.broadcast_arrays(*one), axis=1) for one in (columns, values))
+    starts = np.arange(0, index.size + 1, len(columns))
+    return sparse.csr_array((data.ravel(), index.ravel(), starts), shape=(len(index), size))
+
+
+def distinct(x: np.ndarray) -> np.ndarray:
+    """The sorted distinct values; those that differ only by rounding count as one."""
+    x = np.sort(x)
+    spread = x[-1 - len(x) // 100] - x[len(x) // 100]
+    # The spread leaves out the tails, lest one far outlier make ties of all the rest.
+    tolerance = max(1e-10 * spread, 1e-15 * (x[-1] - x[0]), 4e-16 * abs(x[len(x) // 2]))
+    return x[np.concatenate([[True], np.diff(x) > tolerance])]
+
+
+def quantile_knots(values: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spaced quantiles of the sorted distinct values, or all of them if fewer."""
+    if len(values) <= count:
+        return values
+    place = np.linspace(0, len(values) - 1, count)
+    below = np.minimum(place.astype(int), len(values) - 2)
+    knots = values[below] + (place - below) * (values[below + 1] - values[below])
+    return np.append(knots[:-1], values[-1])
+
+
+def nearest(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The index of the nearest of the sorted values to each x."""
+    return np.searchsorted((values[1:] + values[:-1]) / 2, x).astype(np.int32)
+
+
+def no_derivative(derivative: int, kind: str) -> None:
+    if derivative:
+        raise ValueError(f"{kind} has no derivative here. Use a spline of one variable, s(x).")

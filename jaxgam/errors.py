@@ -1,0 +1,64 @@
+"""The warning, the limits on size, and the wording that error messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from pathlib import Path
+
+MAX_KNOTS = 2_000  # of one spline, other than k="all"; also the coefficients of one surface
+MAX_COLUMNS = 5_000  # parametric columns
+MAX_LEVELS = 1_000_000  # of one random effect
+MAX_TERMS = 2_000
+MAX_CELLS = 1_000_000_000  # numbers in any one dense array: 8 GB
+
+
+class FitWarning(UserWarning):
+    """A fit is doubtful: it did not converge, say, or a term could not be estimated."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning`, pointing at the user's own line."""
+    frame, level, package = currentframe(), 1, str(Path(__file__).parent)
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def check_size(size: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a request that is too large, before anything is allocated for it."""
+    if size > limit:
+        raise ValueError(f"{what}: {size:,.0f} is above the limit of {limit:,}. {remedy}")
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists a few."""
+    known = list(known)
+    lowered = {one.lower(): one for one in known}
+    if close := difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.5):
+        return f"Did you mean {lowered[close[0]]!r}?"
+    listed = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
+    return f"The choices are {listed}." if known else "There is none to choose from."
+
+
+def check_choice(value: object, choices: Iterable[str], what: str) -> None:
+    """Refuse a value that is not one of the choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {what} {value!r}. {suggest(value, choices)}")
+
+
+def check_count(value: object, what: str, least: int = 1) -> int:
+    """A whole number, at least ``least``."""
+    try:
+        whole = int(value)  # type: ignore[call-overload]
+    except (TypeError, ValueError, OverflowError):
+        whole = None
+    if whole is None or isinstance(value, bool) or whole != value or whole < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return whole
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

@@ -1,0 +1,25 @@
+"""The built-in families, for when a name is not enough: ``Binomial(link="probit")``."""
+
+from jaxgam.families.base import Family
+from jaxgam.families.exponential import (
+    Binomial,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    Poisson,
+    QuasiBinomial,
+    QuasiPoisson,
+)
+from jaxgam.families.links import Link
+
+__all__ = [
+    "Binomial",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "InverseGaussian",
+    "Link",
+    "Poisson",
+    "QuasiBinomial",
+    "QuasiPoisson",
+]

@@ -1,0 +1,349 @@
+"""A family is a log-likelihood; scores and weights come from differentiating it."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Params = dict[str, Any]
+
+
+class Data(NamedTuple):
+    """What a likelihood needs of the observations, prepared once before the loop."""
+
+    y: Array  # (n,) or (n, columns)
+    weights: Array  # (n,)
+    saturated: Array  # (n,): each row's largest possible log-likelihood, or 0
+    neutral: Array  # (K,): a valid predictor, which stands in for the rows of weight 0
+    extra: Any = None  # a family's own, such as risk sets or a robust scale
+
+
+class Expansion(NamedTuple):
+    """The log-likelihood to second order, in K predictors and r parameters.
+
+    The score is ``w (z − eta)``. The working response z is never formed, since it blows
+    up as a weight goes to zero.
+    """
+
+    loss: Array  # (n,): each row's deviance, or −2 × its log-likelihood
+    score: Array  # (K, n)
+    weights: Array  # (K, K, n): minus the second derivatives
+    param_score: Array  # (r,)
+    cross: Array  # (r, K, n)
+    param_weights: Array  # (r, r)
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A user's function, compared by ``key`` when JAX looks for a compiled program."""
+
+    function: Callable[..., Any] = field(compare=False)
+    key: Any
+
+    def __call__(self, *arguments: Any, **params: Any) -> Any:
+        """Call it with those of the parameters that it names."""
+        try:
+            accepted = inspect.signature(self.function).parameters
+        except ValueError:
+            return self.function(*arguments)
+        if not any(one.kind is one.VAR_KEYWORD for one in accepted.values()):
+            params = {name: value for name, value in params.items() if name in accepted}
+        return self.function(*arguments, **params)
+
+
+def _wrap(function: Callable[..., Any] | None) -> UserFunction | None:
+    if function is not None and not callable(function):
+        raise TypeError(f"Expected a function, not {type(function).__name__}.")
+    return None if function is None else UserFunction(function, id(function))
+
+
+class Family:
+    """A family made from the log-likelihood of one observation, written in `jax.numpy`.
+
+    Args:
+        loglik: ``loglik(y, eta, **params)``, a scalar. ``eta`` is a scalar, or a vector
+            with one entry for each formula.
+        params: starting values, by name, of parameters to estimate. They are
+            unconstrained, so pass the logarithm of one that must be positive.
+        mean: ``mean(eta, **params)``, the response scale. By default it is ``eta``.
+        sample: ``sample(key, eta, **params)`` draws one response, for prediction
+            intervals, quantile residuals and the parametric bootstrap.
+        start: the predictor to start from, or ``start(y)`` to compute it. By default 0.
+        information: ``"observed"``, or ``"expected"``, which replaces y by its mean in
+            the second derivative. That is exact for an exponential family.
+        name: shown in summaries.
+
+    Example:
+        >>> Family(lambda y, eta: y * eta - jnp.exp(eta), mean=jnp.exp)
+    """
+
+    # A built-in family sets these, and overrides methods below. `params` and `constants`
+    # are the pytree's leaves; any other attribute must be hashable.
+    name = "custom"
+    params: Params
+    constants: Params
+    predictors: int | None = None  # how many formulas it takes; None for any number
+    has_scale = False  # the loss is an unscaled deviance, and a dispersion is estimated
+    concave = False  # the observed information is never negative
+    rowwise = True  # the log-likelihood is a sum over rows
+    information: str | None = None  # None lets the fit choose
+    has_expected = False
+    smooth_weights = True  # the weights are true second derivatives, with a third
+    has_intercept = True  # False where a constant in the predictor changes nothing
+    repeats_formula = False  # given one formula, every predictor gets its terms
+    takes_strata = False  # the last column of y is each row's stratum
+    discrete = False
+    levels: tuple[str, ...] = ()  # the categories of the response, if it has any
+    _mean: UserFunction | None = None
+    _sample: UserFunction | None = None
+
+    def __init__(
+        self,
+        loglik: Callable[..., Any],
+        *,
+        params: Mapping[str, Any] | None = None,
+        mean: Callable[..., Any] | None = None,
+        sample: Callable[..., Any] | None = None,
+        start: Any = 0.0,
+        information: str = "observed",
+        name: str = "custom",
+    ) -> None:
+        if information not in ("observed", "expected"):
+            raise ValueError(f"information must be 'observed' or 'expected', not {information!r}.")
+        if information == "expected" and mean is None:
+            raise ValueError("information='expected' needs mean=, the mean of y given eta.")
+        self._loglik: Any = _wrap(loglik)
+        self._mean, self._sample = _wrap(mean), _wrap(sample)
+        self._start = _wrap(start) if callable(start) else None
+        self.params = {key: floats(value) for key, value in (params or {}).items()}
+        self.constants = {"start": floats(0.0 if callable(start) else start)}
+        self.information, self.has_expected = information, information == "expected"
+        self.name = name
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    def __repr__(self) -> str:
+        return f"<{self.describe()}>"
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    # One observation.
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        """The log-likelihood, less anything that is free of eta and the parameters."""
+        return self._loglik.function(y, eta, **params)
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        """The largest value of `loglik` over eta; 0 where that is not known."""
+        return jnp.zeros(())
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        """The whole weighted log-likelihood, constants included."""
+        return weight * self.loglik(y, eta, **params)
+
+    def mean(self, eta: Array, **params: Array) -> Array:
+        """The response scale."""
+        return self._mean(eta, **params) if self._mean else eta
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        """One random response."""
+        if self._sample is None:
+            raise ValueError(
+                f"The {self.name} family cannot draw responses, which this needs. For a "
+                "likelihood of your own, give jg.Family(..., sample=). A confidence interval "
+                "or a bootstrap of cases needs no draws."
+            )
+        return self._sample(key, eta, **params)
+
+    def expected_weights(self, eta: Array, **params: Array) -> Array:
+        """The expected information about eta."""
+        return -jax.hessian(self.loglik, 1)(self.mean(eta, **params), eta, **params)
+
+    # All the observations.
+
+    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
+        """A constant predictor and parameters to start from."""
+        return (self._start(y) if self._start else self.constants["start"]), self.params
+
+    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+        """The loop's view of the observations."""
+        # A family with parameters is fitted by its likelihood: its deviance moves with them.
+        saturated = jnp.zeros_like(weights) if self.params else jax.vmap(self.saturated)(y)
+        return Data(y, weights, saturated.astype(weights.dtype), neutral)
+
+    def refresh(self, data: Data, eta: Array, params: Params) -> Data:
+        """Update whatever is estimated from the residuals, once in each iteration."""
+        return data
+
+    def loss(self, data: Data, eta: Array, params: Params) -> Array:
+        """Each row's deviance, or −2 × its log-likelihood."""
+        eta = jnp.where(data.weights > 0, eta, data.neutral[:, None])
+        rows = jax.vmap(lambda y, one: self.loglik(y, one, **params))(data.y, by_row(eta))
+        return 2 * data.weights * (data.saturated - rows.astype(eta.dtype))
+
+    def deviances(self, data: Data, eta: Array, params: Params) -> Array:
+        """Each row's deviance, with the parameters held at their estimates."""
+        if params:
+            saturated = jax.vmap(lambda y: self.saturated(y, **params))(data.y)
+            data = data._replace(saturated=saturated.astype(eta.dtype))
+        return self.loss(data, eta, params)
+
+    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
+        """The score and weights at ``eta``, of shape (K, n), and the flat parameters."""
+
+        def half_loss(eta: Array, theta: Array) -> tuple[Array, Array]:
+            rows = self.loss(data, eta, self.unflatten(theta))
+            return jnp.sum(rows) / 2, rows
+
+        gradient = jax.grad(half_loss, (0, 1), has_aux=True)
+        (slope, param_slope), curvature, loss = jax.linearize(gradient, eta, theta, has_aux=True)
+        # Rows are independent, so one direction gives a second derivative for each row.
+        weights = jnp.stack(
+            [
+                curvature(jnp.broadcast_to(unit[:, None], eta.shape), jnp.zeros_like(theta))[0]
+                for unit in np.eye(len(eta), dtype=eta.dtype)
+            ]
+        )
+        cross, param_weights = jnp.zeros((0, *eta.shape), eta.dtype), jnp.diag(theta)
+        if theta.size:
+            units = jnp.eye(theta.size, dtype=theta.dtype)
+            cross, param_weights = jax.vmap(curvature, (None, 0))(jnp.zeros_like(eta), units)
+        if expected:
+            params = self.unflatten(theta)
+            safe = jnp.where(data.weights > 0, eta, data.neutral[:, None])
+            rows = jax.vmap(lambda one: self.expected_weights(one, **params))(by_row(safe))
+            weights = data.weights * rows.reshape(-1, len(eta), len(eta)).transpose(1, 2, 0)
+        return Expansion(loss, -slope, weights, -param_slope, cross, param_weights)
+
+    def dispersion(self, data: Data, expansion: Expansion) -> Array:
+        """The dispersion, for a family whose `has_scale` is False."""
+        return jnp.ones((), data.weights.dtype)
+
+    def coupling(self, data: Data, eta: Array, columns: Array) -> Array:
+        """What the ties between rows add to ``Xᵀ W X``, for a family that is not `rowwise`."""
+        return jnp.zeros((columns.shape[1],) * 2, columns.dtype)
+
+    def flatten(self, params: Params, dtype: Any) -> Array:
+        """The parameters as one vector."""
+        parts = [jnp.ravel(params[name]).astype(dtype) for name in sorted(self.params)]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+    def unflatten(self, theta: Any) -> Params:
+        """The inverse of `flatten`."""
+        params, offset = {}, 0
+        for name in sorted(self.params):
+            size, shape = np.size(self.params[name]), np.shape(self.params[name])
+            params[name] = theta[offset : offset + size].reshape(shape)
+            offset += size
+        return params
+
+    # On the host, in NumPy.
+
+    def adapt(
+        self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
+    ) -> tuple["Family", np.ndarray, np.ndarray]:
+        """Check a response, and return the family, response and weights to fit.
+
+        A categorical response arrives as codes into ``levels``.
+        """
+        return self.replace(levels=levels), y, weights
+
+    def suffixes(self, count: int) -> list[str]:
+        """What marks the terms and coefficients of each predictor."""
+        return [f"@{k}" if k else "" for k in range(count)]
+
+    def shifted(self, params: Params, shift: Any) -> Params:
+        """The parameters that give the same fit once ``shift`` is added to the predictor.
+
+        It is asked only of a family that has no intercept.
+        """
+        return params
+
+    def report(self, params: Params) -> Params:
+        """The parameters on the scale that people quote."""
+        return params
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        """The response's distribution, as an object with SciPy's `cdf` and `ppf`, or None."""
+        return None
+
+    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
+        """A reason to distrust a fit that converged."""
+        return None
+
+    def describe(self) -> str:
+        """The family, for a summary."""
+        return self.name
+
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments that build a built-in family again."""
+        return {}
+
+
+def floats(value: Any) -> Any:
+    """A number or a list as a float array; a JAX array, perhaps traced, as it is."""
+    return value if isinstance(value, jax.Array) else np.asarray(value, float)
+
+
+def by_row(eta: Array) -> Array:
+    """Predictors of shape (K, n) as (n, K), or as (n,) when there is only one."""
+    return eta[0] if len(eta) == 1 else eta.T
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    return jnp.sum(weights * values) / jnp.sum(weights)
+
+
+def require(valid: np.ndarray, y: np.ndarray, label: str, family: str, need: str) -> None:
+    """Refuse a response that is not valid in every row."""
+    if not np.all(valid):
+        row = int(np.argmin(valid))
+        raise ValueError(
+            f"The response {label!r} has the value {y[row]} (row {row} of those fitted), but the "
+            f"{family} family needs {need}. Correct the data, or choose another family."
+        )
+
+
+def require_numbers(y: np.ndarray, levels: tuple[str, ...], label: str, family: str) -> None:
+    """Refuse a response that is not one column of numbers."""
+    if levels:
+        raise ValueError(
+            f"The response {label!r} holds text or categories, such as {levels[0]!r}, but the "
+            f"{family} family needs numbers. Convert it, or use family='binomial', 'ordinal' "
+            "or 'multinomial'."
+        )
+    if y.ndim > 1:
+        raise ValueError(
+            f"The response {label!r} has {y.shape[1]} columns, but the {family} family takes one."
+        )
+
+
+def _register(cls: type[Family]) -> None:
+    leaves = ("params", "constants")
+
+    def flatten(family: Family) -> tuple[tuple[Params, Params], tuple]:
+        static = sorted(item for item in vars(family).items() if item[0] not in leaves)
+        return (family.params, family.constants), tuple(static)
+
+    def unflatten(static: tuple, children: tuple[Params, Params]) -> Family:
+        family = object.__new__(cls)
+        vars(family).update(static, params=children[0], constants=children[1])
+        return family
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+_register(Family)

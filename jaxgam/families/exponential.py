@@ -1,0 +1,303 @@
+"""The exponential families and their quasi-likelihoods."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, xlogy
+from scipy import stats
+
+from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
+from jaxgam.families.links import LINKS, Function, Link, as_link
+
+
+class Linked(Family):
+    """A family with one predictor, which a link ties to the mean."""
+
+    predictors = 1
+    has_expected = True
+    default_link = "identity"
+    concave_links: tuple[str, ...] = ()
+    support = "finite values"
+
+    def __init__(
+        self, link: str | Link | Function | None = None, *, information: str | None = None
+    ) -> None:
+        if information not in (None, "observed", "expected"):
+            raise ValueError(f"information must be 'observed' or 'expected', not {information!r}.")
+        self.link = as_link(link or self.default_link)
+        self.information = information
+        self.concave = any(self.link == LINKS[name] for name in self.concave_links)
+        self.params, self.constants = {}, {}
+
+    def mean(self, eta: Array, **params: Array) -> Array:
+        return self.link.inverse(eta)
+
+    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
+        return self.link(self.interior(weighted_mean(y, weights))), self.params
+
+    def interior(self, mean: Array) -> Array:
+        """A mean moved off the edge of its range, where the link is infinite."""
+        return mean
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        """Which values of the response are possible."""
+        return np.isfinite(y)
+
+    def adapt(
+        self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
+    ) -> tuple[Family, np.ndarray, np.ndarray]:
+        require_numbers(y, levels, label, self.name)
+        require(self.supports(y), y, label, self.name, self.support)
+        return self, y, weights
+
+    def describe(self) -> str:
+        return f"{self.name}, {self.link.name} link"
+
+    def options(self) -> dict[str, Any]:
+        return {"link": self.link, "information": self.information}
+
+
+class Gaussian(Linked):
+    """Normal errors of constant variance. The default link is the identity."""
+
+    name = "gaussian"
+    has_scale = True
+    concave_links = ("identity",)
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        return -((y - self.mean(eta)) ** 2) / 2
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return weight * self.loglik(y, eta) / scale - jnp.log(2 * jnp.pi * scale / weight) / 2
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return self.mean(eta) + jnp.sqrt(scale / weight) * jax.random.normal(key, dtype=eta.dtype)
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        return stats.norm(self.mean(jnp.asarray(eta)), np.sqrt(scale / weights))
+
+
+class Binomial(Linked):
+    """Zeros and ones, two categories, ``cbind(successes, failures)``, or proportions with
+    the numbers of trials as weights. The default link is the logit."""
+
+    name = "binomial"
+    discrete = True
+    default_link = "logit"
+    concave_links = ("logit", "probit", "cloglog")
+    support = "values from 0 to 1 (for counts, write cbind(successes, failures))"
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        if self.link == LINKS["logit"]:  # the same value in half the operations
+            return y * eta + self.link.log1m(eta)
+        return y * self.link.log(eta) + (1 - y) * self.link.log1m(eta)
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        return xlogy(y, y) + xlogy(1 - y, 1 - y)
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        ways = gammaln(weight + 1) - gammaln(weight * y + 1) - gammaln(weight * (1 - y) + 1)
+        return weight * self.loglik(y, eta) + ways
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        trials = jnp.maximum(jnp.round(weight), 1)
+        return jax.random.binomial(key, trials, self.mean(eta), dtype=eta.dtype) / trials
+
+    def interior(self, mean: Array) -> Array:
+        return jnp.clip(mean, 1e-6, 1 - 1e-6)
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        return (y >= 0) & (y <= 1)
+
+    def adapt(
+        self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
+    ) -> tuple[Family, np.ndarray, np.ndarray]:
+        if len(levels) > 2:
+            raise ValueError(
+                f"The response {label!r} has {len(levels)} categories ({', '.join(levels[:4])}), "
+                f"but the {self.name} family takes two. Use family='multinomial' or 'ordinal'."
+            )
+        if len(levels) == 1:
+            raise ValueError(f"The response {label!r} has only one category, {levels[0]!r}.")
+        if y.ndim == 2 and y.shape[1] == 2:
+            require(y.min(axis=1) >= 0, y, label, self.name, "counts that are not negative")
+            trials = y.sum(axis=1)
+            y, weights = y[:, 0] / np.where(trials > 0, trials, 1), weights * trials
+        super().adapt(y, weights, (), label)
+        return self.replace(levels=levels), y, weights
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        trials = np.maximum(np.round(weights), 1)
+        return _Rate(stats.binom(trials, self.mean(jnp.asarray(eta))), trials)
+
+    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
+        if np.max(np.abs(eta)) < 3 or (self.link.name == "logit" and np.max(np.abs(eta)) < 15):
+            return None
+        mean = np.asarray(self.mean(jnp.asarray(eta)))
+        if count := int(np.sum(np.minimum(mean, 1 - mean) < 1e-10)):
+            return (
+                f"{count} fitted probabilities are numerically 0 or 1: the predictors separate "
+                "the classes there. Predictions are finite, but standard errors and p-values of "
+                "the terms responsible mean little. Fix lam, or drop or merge those terms."
+            )
+        return None
+
+
+class Poisson(Linked):
+    """Counts. The default link is the logarithm."""
+
+    name = "poisson"
+    discrete = True
+    default_link = "log"
+    concave_links = ("log", "identity", "sqrt")
+    support = "values that are not negative"
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        return y * self.link.log(eta) - self.mean(eta)
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        return xlogy(y, y) - y
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return weight * (self.loglik(y, eta) - gammaln(y + 1))
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return draw_poisson(key, weight * self.mean(eta)) / weight
+
+    def interior(self, mean: Array) -> Array:
+        return jnp.where(mean > 0, mean, 1e-6)
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        return y >= 0
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        return stats.poisson(self.mean(jnp.asarray(eta)))
+
+    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
+        return vanishing_means(self.link, y, eta)
+
+
+class Gamma(Linked):
+    """Positive values with a constant coefficient of variation. As in R, the default link
+    is the inverse; ``link="log"`` is often the better choice."""
+
+    name = "gamma"
+    has_scale = True
+    default_link = "inverse"
+    concave_links = ("inverse", "log")
+    support = "positive values"
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        return -y / self.mean(eta) - self.link.log(eta)
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        return -1 - jnp.log(y)
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = weight / scale
+        return shape * (self.loglik(y, eta) + jnp.log(shape * y)) - jnp.log(y) - gammaln(shape)
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = weight / scale
+        return self.mean(eta) * jax.random.gamma(key, shape, dtype=eta.dtype) / shape
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        return y > 0
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        return stats.gamma(weights / scale, scale=self.mean(jnp.asarray(eta)) * scale / weights)
+
+
+class InverseGaussian(Linked):
+    """Positive values whose variance grows as the cube of the mean. As in R, the default
+    link is ``1 / mean²``."""
+
+    name = "inverse_gaussian"
+    has_scale = True
+    default_link = "inverse_squared"
+    concave_links = ("inverse_squared", "inverse")
+    support = "positive values"
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        mean = self.mean(eta)
+        return jnp.where(mean > 0, -((y / mean - 1) ** 2) / (2 * y), jnp.nan)
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = weight / scale
+        return shape * self.loglik(y, eta) - jnp.log(2 * jnp.pi * y**3 / shape) / 2
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = weight / scale
+        return shape * jax.random.wald(key, self.mean(eta) / shape, dtype=eta.dtype)
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        return y > 0
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        return stats.invgauss(self.mean(jnp.asarray(eta)) * scale / weights, scale=weights / scale)
+
+
+class _Quasi(Family):
+    """A mean and a variance, with no distribution behind them."""
+
+    has_scale = True
+    sample = Family.sample
+    distribution = Family.distribution
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return jnp.nan * weight
+
+
+class QuasiPoisson(_Quasi, Poisson):
+    """The Poisson's mean, with a variance of ``scale × mean``."""
+
+    name = "quasipoisson"
+
+
+class QuasiBinomial(_Quasi, Binomial):
+    """The binomial's mean, with its variance multiplied by ``scale``."""
+
+    name = "quasibinomial"
+
+
+class _Rate:
+    """The distribution of a count divided by its number of trials."""
+
+    def __init__(self, counts: Any, trials: np.ndarray) -> None:
+        self.counts, self.trials = counts, trials
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return self.counts.cdf(y * self.trials + 1e-9)
+
+    def ppf(self, probability: np.ndarray) -> np.ndarray:
+        return self.counts.ppf(probability) / self.trials
+
+
+def draw_poisson(key: Array, mean: Array) -> Array:
+    """A Poisson count, as a float."""
+    # JAX's sampler works in float32, whose rounding distorts it for large means.
+    normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, dtype=mean.dtype))
+    return jnp.where(mean > 1e4, normal, jax.random.poisson(key, jnp.minimum(mean, 1e4)))
+
+
+def vanishing_means(link: Link, y: np.ndarray, eta: np.ndarray) -> str | None:
+    """A warning when the fitted counts of some rows have been driven to zero."""
+    if link.name != "log" or (y.any() and eta.min() > min(np.log(y.mean()), 0) - 22):
+        return None
+    return (
+        "Some fitted means are numerically 0: a term can single out rows whose counts are all "
+        "zero. Its standard errors and p-values mean little. Fix lam, or drop or merge that term."
+    )

@@ -1,0 +1,66 @@
+"""The derivatives in ``log lam`` of the criteria for smoothness.
+
+With ``H = XᵀWX + S`` and ``P_j`` the j-th penalty times its lam, so that ``S = Σ P_j``:
+
+    REML   (deviance + βᵀSβ) / φ + log det H − log det₊ S     (Laplace; Wood 2011)
+    GCV    n log deviance − 2 n log(n − τ),  τ = trace of H⁻¹XᵀWX
+    UBRE   deviance / φ + 2 τ                                   (GCV for a known φ)
+
+W is held fixed here. How it moves with lam enters through `Slopes.sensitivity`. Each
+Hessian only steers the search, so its approximations do not move the optimum.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Working(NamedTuple):
+    """The penalized weighted least squares fit at one value of lam."""
+
+    gram: Array
+    inverse: Array  # H⁻¹
+    penalties: Array  # (m, p): the diagonals of the P_j
+    coef: Array
+    deviance: Array
+    free: Array
+    count: Array
+    scale: Array | None  # None where it is estimated
+    floor: Array
+
+
+class Slopes(NamedTuple):
+    gradient: Array
+    hessian: Array
+    sensitivity: Array  # the criterion's derivative in XᵀWX
+
+
+def reml(fit: Working) -> Slopes:
+    penalties, total = fit.penalties, jnp.sum(fit.penalties, 0)
+    shares = penalties / jnp.where(total > 0, total, 1)
+    pulls = penalties * fit.coef
+    roughness = pulls @ fit.coef
+    scale, hessian = fit.scale, shares @ shares.T - penalties @ fit.inverse**2 @ penalties.T
+    if scale is None:
+        spare = jnp.maximum(fit.count - jnp.sum(fit.free & (total == 0)), 1)
+        scale = (fit.deviance + jnp.sum(roughness) + fit.floor) / spare
+        hessian -= jnp.outer(roughness / scale, roughness / scale) / spare
+    gradient = roughness / scale + jnp.sum(penalties * jnp.diagonal(fit.inverse) - shares, 1)
+    hessian -= 2 * pulls @ fit.inverse @ pulls.T / scale
+    return Slopes(gradient, hessian + jnp.diag(gradient), fit.inverse)
+
+
+def gcv(fit: Working) -> Slopes:
+    penalties, total = fit.penalties, jnp.sum(fit.penalties, 0)
+    influence = fit.inverse @ fit.gram
+    frequentist = influence @ fit.inverse
+    scale = fit.scale
+    if scale is None:
+        scale = (fit.deviance + fit.floor) / jnp.maximum(fit.count - jnp.trace(influence), 1e-3)
+    moves = -(penalties * fit.coef) @ fit.inverse  # dβ / d log lam
+    gradient = -2 * moves @ (total * fit.coef) / scale - 2 * penalties @ jnp.diagonal(frequentist)
+    mixed = (penalties * (fit.inverse @ (total * fit.coef))) @ moves.T
+    hessian = 2 * (moves @ fit.gram @ moves.T + mixed + mixed.T) / scale
+    hessian += 4 * penalties @ (fit.inverse * frequentist) @ penalties.T
+    return Slopes(gradient, hessian + jnp.diag(gradient), 2 * (fit.inverse * total) @ fit.inverse)

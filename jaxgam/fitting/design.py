@@ -1,0 +1,164 @@
+"""The terms of a model as arrays: what the loop knows of a formula."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgam.smoothers.penalized import Dense
+from jaxgam.smoothers.piecewise import Piecewise
+from jaxgam.smoothers.protocol import pytree, static
+
+
+@pytree
+class Stack:
+    """Like terms of one predictor, stacked along a leading axis so that they compile once."""
+
+    smoother: Any
+    slots: Array  # (terms, parameters): where each term's entries are in lam
+    predictor: int = static(default=0)
+    varying: bool = static(default=False)  # a `by` variable multiplies each term
+
+    @property
+    def count(self) -> int:
+        return self.slots.shape[0]
+
+    def member(self, index: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], self.smoother)
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """``function(smoother, *arguments)`` for each term, one after another."""
+        return self.scan(lambda _, *one: (None, function(*one)), None, *arguments)[1]
+
+    def scan(self, function: Callable[..., Any], carry: Any, *arguments: Any) -> Any:
+        """`lax.scan` of ``function(carry, smoother, *arguments)`` over the terms."""
+        each = (self.smoother, *arguments)
+        if self.count > 1:
+            return lax.scan(lambda carry, one: function(carry, *one), carry, each)
+        carry, result = function(carry, *jax.tree.map(lambda leaf: leaf[0], each))
+        return carry, jax.tree.map(lambda leaf: leaf[None], result)
+
+
+@pytree
+class Design:
+    """The terms of a model, ready for `local_scoring`. Make one with `jaxgam.design`.
+
+    The coefficients of all the stacks form one vector of length p, and the smoothing
+    parameters one of length m. Penalties are scaled to be of order 1, and ``lam`` inside
+    the loop is the user's times ``lam_unit``.
+    """
+
+    stacks: tuple[Stack, ...]
+    free: Array  # (p,): False for padding and for aliased columns, which stay at 0
+    constant: Array  # (K, p): the coefficients that make each predictor 1
+    penalty: Array  # (m, p): the diagonal of each penalty, for the direct solver
+    members: Array  # (m, width): the coefficients of each df target's term; p for padding
+    lam: Array  # (m,): as the formula gives it; NaN where it is open
+    df: Array  # (m,): targets; NaN where there is none
+    lam_unit: Array  # (m,)
+    rows: int = static()
+    solver: str = static()
+    has_df: bool = static(default=False)
+    binned: bool = static(default=False)  # cross products between terms use narrow bins
+
+    def parts(self, coef: Array) -> Iterator[tuple[Stack, Array]]:
+        """Each stack with its (terms, size) share of a coefficient vector."""
+        offset = 0
+        for stack in self.stacks:
+            size = stack.count * stack.smoother.size
+            yield stack, coef[offset : offset + size].reshape(stack.count, -1)
+            offset += size
+
+    def evaluate(self, coef: Array) -> Array:
+        """The predictors, of shape (K, n), without any offset."""
+        eta = [jnp.zeros(self.rows, coef.dtype)] * len(self.constant)
+        for stack, part in self.parts(coef):
+            eta[stack.predictor], _ = stack.scan(
+                lambda total, smoother, one: (total + smoother.evaluate(one), None),
+                eta[stack.predictor],
+                part,
+            )
+        return jnp.stack(eta)
+
+    def terms(self, coef: Array) -> Array:
+        """For a backfitting design, each smooth at each row, centred: (n, smooths).
+
+        The smooths are in the order of their entries in lam.
+        """
+        smooths = [(stack, part) for stack, part in self.parts(coef) if stack.slots.size]
+        values = jnp.concatenate(
+            [stack.map(lambda one, part: one.evaluate(part), part) for stack, part in smooths]
+        )
+        values = values[jnp.argsort(jnp.concatenate([stack.slots[:, 0] for stack, _ in smooths]))]
+        return values.T - values.mean(axis=1)
+
+    def transpose(self, values: Array) -> Array:
+        """``Xᵀ values``, for values of shape (K, n)."""
+
+        def one(stack: Stack) -> Array:
+            return stack.map(lambda smoother: smoother.transpose(values[stack.predictor])).ravel()
+
+        return jnp.concatenate([one(stack) for stack in self.stacks])
+
+    def coarsen(self, weights: Array) -> tuple[Stack, ...]:
+        """The stacks to use for cross products between terms."""
+        return tuple(
+            replace(stack, smoother=stack.map(lambda one: one.binned(weights)))
+            if self.binned and isinstance(stack.smoother, Piecewise)
+            else stack
+            for stack in self.stacks
+        )
+
+    def gram(self, weights: Array, coarse: tuple[Stack, ...] | None = None) -> Array:
+        """``Xᵀ W X``, for weights of shape (K, K, n)."""
+        blocks: dict[tuple[int, int], Array] = {}
+        for i, (first, rough) in enumerate(zip(self.stacks, coarse or self.stacks, strict=True)):
+            blocks[i, i] = _within(first, rough, weights[first.predictor, first.predictor])
+            for j, second in enumerate(self.stacks[:i]):
+                pair = (first, second)
+                if coarse and not any(isinstance(one.smoother, Dense) for one in pair):
+                    pair = (rough, coarse[j])
+                blocks[i, j] = _between(*pair, weights[first.predictor, second.predictor])
+                blocks[j, i] = blocks[i, j].T
+        order = range(len(self.stacks))
+        return jnp.block([[blocks[i, j] for j in order] for i in order])
+
+
+def _crosses(first: Stack, second: Stack, pairs: Any, weights: Array) -> Array:
+    @jax.checkpoint
+    def cross(pair: Any) -> Array:
+        a, b = first.member(pair[0]), second.member(pair[1])
+        if isinstance(a, Piecewise):
+            return a.cross(b, weights)
+        if isinstance(b, Piecewise):
+            return b.cross(a, weights).T
+        return a.columns.T @ (weights[:, None] * b.columns)
+
+    return cross([int(i[0]) for i in pairs])[None] if pairs[0].size == 1 else lax.map(cross, pairs)
+
+
+def _assemble(blocks: Array) -> Array:
+    rows, _, height, _ = blocks.shape
+    return blocks.transpose(0, 2, 1, 3).reshape(rows * height, -1)
+
+
+def _between(first: Stack, second: Stack, weights: Array) -> Array:
+    shape = (first.count, second.count)
+    crosses = _crosses(first, second, tuple(np.indices(shape).reshape(2, -1)), weights)
+    return _assemble(crosses.reshape(*shape, *crosses.shape[1:]))
+
+
+def _within(stack: Stack, coarse: Stack, weights: Array) -> Array:
+    own = stack.map(lambda smoother: smoother.gram(weights))
+    if stack.count == 1:
+        return own[0]
+    pairs = np.triu_indices(stack.count, 1)
+    crosses = _crosses(coarse, coarse, pairs, weights)
+    source = np.diag(np.arange(stack.count))
+    source[pairs] = stack.count + np.arange(len(crosses))
+    source[pairs[::-1]] = source[pairs] + len(crosses)
+    return _assemble(jnp.concatenate([own, crosses, crosses.mT])[source])

@@ -1,0 +1,150 @@
+"""The direct solver: the penalized normal equations of all the terms at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgam.families.base import Expansion
+from jaxgam.fitting import selection
+from jaxgam.fitting.design import Design, Stack
+from jaxgam.fitting.state import Local, Point, Problem, Settings, Step
+from jaxgam.fitting.tuning import match_df
+from jaxgam.linalg import dense
+from jaxgam.smoothers.penalized import Spectrum, typical_information
+
+
+def information(
+    problem: Problem, eta: Array, weights: Array, coarse: tuple[Stack, ...] | None = None
+) -> Array:
+    """``XᵀWX`` over every column, with the ties between rows where the family has them."""
+    design, family = problem.design, problem.family
+    gram = design.gram(weights, coarse)
+    if family.rowwise:
+        return gram
+    (stack,) = design.stacks
+    return gram + family.coupling(problem.data, eta, stack.member(0).columns)
+
+
+def restrict(design: Design, gram: Array) -> Array:
+    """A matrix with zeros in the rows and columns of the coefficients that stay at 0."""
+    return jnp.where(design.free & design.free[:, None], gram, 0)
+
+
+class Direct:
+    """Solves ``(XᵀWX + S) δ = Xᵀ score − S β``, with the family's parameters beside β."""
+
+    exact_curvature = True
+    searches = True
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def start(self, problem: Problem, point: Point) -> Any:
+        self.coarse = problem.design.coarsen(problem.data.weights)
+        return selection.start(point)
+
+    def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step:
+        design, family, method = problem.design, problem.family, self.settings.method
+        expansion = local.expansion
+        whole, pull_back = jax.vjp(
+            lambda eta, weights: information(problem, eta, weights, self.coarse),
+            point.eta,
+            expansion.weights,
+        )
+        gram = restrict(design, whole)
+        score = jnp.where(design.free, design.transpose(expansion.score), 0)
+        moderate = typical_information(design.penalty, jnp.diagonal(gram))
+        lam = jnp.where(jnp.isnan(point.lam), moderate, point.lam)
+        if design.has_df:
+            lam = jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
+
+        def weights_at(eta: Array, theta: Array) -> Array:
+            return family.expand(problem.data, eta, theta, self.settings.expected).weights
+
+        def gram_at(eta: Array, theta: Array) -> Array:
+            return restrict(design, information(problem, eta, weights_at(eta, theta)))
+
+        solve: Callable[[Array], Array]
+        settled, old = jnp.ones((), bool), memory
+        if method is None:
+            factor = dense.cholesky(gram, lam @ design.penalty + ~design.free)
+            solve = jax.tree_util.Partial(dense.solve, factor)
+        else:
+            choice, memory = selection.choose(
+                method, problem, point._replace(lam=lam), local, memory, gram, score, gram_at
+            )
+            lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
+            if family.smooth_weights and method != "ocv":
+                on_eta, on_weights = pull_back(restrict(design, choice.sensitivity))
+                more, on_theta = jax.vjp(weights_at, point.eta, point.theta)[1](on_weights)
+                tilt = jnp.where(design.free, design.transpose(on_eta + more), 0)
+                memory = memory._replace(
+                    tilt=jnp.where(jnp.isfinite(tilt), tilt, old.tilt), theta_tilt=on_theta
+                )
+
+        penalty = lam @ design.penalty
+        gradient = score - penalty * point.coef
+        change, theta_change = solve(gradient), 0 * point.theta
+        decrement, slope = gradient @ change, jnp.zeros((), gram.dtype)
+        if point.theta.size and not self.settings.hold_params:
+            change, theta_change, extra, slope = _with_params(
+                design, expansion, solve, change, memory if method == "reml" else None
+            )
+            decrement += extra
+        return Step(
+            change,
+            theta_change,
+            design.evaluate(change),
+            lam,
+            decrement,
+            slope + (penalty * point.coef) @ change,
+            (penalty * change) @ change,
+            settled,
+            memory,
+        )
+
+
+def _with_params(
+    design: Design,
+    expansion: Expansion,
+    solve: Callable[[Array], Array],
+    change: Array,
+    memory: selection.Memory | None,
+) -> tuple[Array, Array, Array, Array]:
+    """Extend a step to the family's parameters, by eliminating the coefficients.
+
+    Under REML the parameters also answer to ``log det H``, which corrects them for the
+    degrees of freedom that the terms use.
+    """
+    cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
+    response = solve(cross.T)
+    tilt = (memory.theta_tilt - memory.tilt @ response) / 2 if memory else 0 * expansion.param_score
+    gradient = expansion.param_score - tilt - cross @ change
+    step = dense.absolute_solve(expansion.param_weights - cross @ response, gradient)
+    decrement = gradient @ step
+    step = bound_params(step, gradient)
+    return change - response @ step, step, decrement, tilt @ step
+
+
+def bound_params(step: Array, gradient: Array) -> Array:
+    """Shorten a step that is long although the likelihood is nearly flat along it."""
+    longest = jnp.max(jnp.abs(step))
+    return step * jnp.where(gradient @ step < 1e3 * longest, 3 / jnp.maximum(longest, 3), 1)
+
+
+def _match_targets(design: Design, gram: Array, lam: Array) -> Array:
+    """The lam that gives each term its df, from its own block of the Gram matrix."""
+    gram, total = jnp.pad(gram, (0, 1)), jnp.pad(design.penalty, ((0, 0), (0, 1)))
+
+    def one(members: Array, penalty: Array, df: Array, lam: Array) -> Array:
+        lam = jnp.where(jnp.isnan(df), 1, lam)
+        spectrum = Spectrum.of(gram[members[:, None], members], lam * penalty[members])
+        zero = jnp.zeros_like(lam)
+        return lam * jnp.exp(
+            match_df(spectrum.trace, jnp.nan_to_num(df, nan=-1), 1, (zero - 30, zero + 30), zero)
+        )
+
+    return jax.vmap(one)(design.members, total, design.df, lam)

@@ -1,0 +1,324 @@
+"""The expressions inside a formula, such as ``log(x + 1)``.
+
+They are interpreted, never passed to `eval`: a saved model holds their text, and
+predicting from it must not run code from the file. Only arithmetic, the functions listed
+here, and functions that the caller supplies by name can be reached.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxgam.errors import suggest
+from jaxgam.formula.frames import Column, Frame, as_factor, level_name, recode
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_ESCAPED = re.compile(r"_q_([0-9a-f]*)_")
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.float_power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{
+        name: one
+        for name, one in vars(np).items()
+        if isinstance(one, np.ufunc) and not one.signature
+    },
+    **{"clip": np.clip, "where": np.where, "round": np.round, "ifelse": np.where},
+    **{"logit": special.logit, "expit": special.expit, "pmin": np.minimum, "pmax": np.maximum},
+}
+# These are worked out on the rows that are fitted, and keep that value for new rows.
+SUMMARIES: dict[str, Callable[..., Any]] = {
+    **{"mean": np.mean, "median": np.median, "min": np.min, "max": np.max, "std": np.std},
+    "sd": lambda x: np.std(x, ddof=1),
+}
+_CONSTANTS = {"pi": np.pi, "inf": np.inf, "Inf": np.inf, "TRUE": True, "FALSE": False}
+
+
+def escape(text: str) -> str:
+    """Text with each `backticked name` turned into an identifier."""
+
+    def replace(match: re.Match[str]) -> str:
+        return match[1] or f"_q_{match[2].encode('utf-8', 'surrogatepass').hex()}_"
+
+    return _QUOTED.sub(replace, text)
+
+
+def _plain(match: re.Match[str]) -> str:
+    try:
+        return bytes.fromhex(match[1]).decode("utf-8", "surrogatepass")
+    except ValueError:
+        return match[0]
+
+
+def unescape(text: str) -> str:
+    """Escaped text as the user wrote it."""
+    return _ESCAPED.sub(lambda match: f"`{_plain(match)}`", text)
+
+
+@lru_cache(maxsize=4096)
+def tree(source: str) -> ast.expr:
+    """The syntax tree of an escaped expression."""
+    try:
+        node = ast.parse(source, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError, ValueError):
+        raise ValueError(f"Cannot read the expression {unescape(source)!r}.") from None
+    if any(isinstance(part, ast.BitXor) for part in ast.walk(node)):
+        raise ValueError(f"In {unescape(source)!r}, write a power with ** instead of ^.")
+    return node
+
+
+def name_of(node: ast.AST) -> str | None:
+    """The name that a node spells, dots included, or None."""
+    if isinstance(node, ast.Attribute):
+        return (owner := name_of(node.value)) and f"{owner}.{node.attr}"
+    return _ESCAPED.sub(_plain, node.id) if isinstance(node, ast.Name) else None
+
+
+def called(node: ast.AST) -> str | None:
+    """The name of the function that a node calls, or None."""
+    return name_of(node.func) if isinstance(node, ast.Call) else None
+
+
+def label(node: ast.expr) -> str:
+    """How an expression is shown, such as ``I(x ** 2)``."""
+    return unescape(ast.unparse(node))
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"^(np|numpy|jnp|math)\.", "", name)
+
+
+def look_up(name: str, context: Mapping[str, Any]) -> Any:
+    """A possibly dotted name among the caller's variables, or None."""
+    first, *rest = name.split(".")
+    value = context.get(first)
+    for attribute in rest:
+        value = getattr(value, attribute, None)
+    return value
+
+
+def option(node: ast.expr, context: Mapping[str, Any]) -> Any:
+    """The value of a term's option. Options are read at fitting only, and may be any code."""
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        pass
+    scope = {"np": np, "c": lambda *values: list(values), **_CONSTANTS, **context}
+    try:
+        return eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
+    except Exception as error:
+        raise ValueError(f"Cannot work out {label(node)!r} in the formula: {error}.") from error
+
+
+class Evaluator:
+    """Evaluates expressions on a frame.
+
+    At fitting, ``context`` holds the caller's variables. What is taken from there, and each
+    summary of a column, is recorded in ``constants`` and ``functions`` for later.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        constants: dict[str, Any],
+        functions: dict[str, Callable[..., Any]],
+        context: Mapping[str, Any] | None = None,
+        fitted_rows: Any = slice(None),
+    ) -> None:
+        self.frame, self.constants, self.functions = frame, constants, functions
+        self.context, self.fitted_rows = context or {}, fitted_rows
+        self.summarised = False
+
+    def column(self, source: str) -> Column:
+        """The column that an escaped expression gives."""
+        node = tree(source)
+        if (name := name_of(node)) is not None:
+            return self.frame[name]
+        with np.errstate(all="ignore"):
+            value = self._value(node)
+        if not isinstance(value, Column):
+            raise ValueError(f"{label(node)!r} does not use any column of the data.")
+        return value
+
+    def _value(self, node: ast.expr) -> Any:
+        if (name := name_of(node)) is not None:
+            return self._named(name)
+        match node:
+            case ast.Constant(value=bool() | int() | float() | str() as value):
+                return value
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [self._value(item) for item in items]
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], node, [left, right])
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return self._apply(_OPERATORS[type(op)], node, [operand])
+            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+                return self._compare(op, left, right, node)
+            case ast.Call() if called(node):
+                return self._call(called(node) or "", node)
+        raise ValueError(
+            f"A formula cannot hold {label(node)!r}. Make it a column of the data, or put it "
+            "in a function of your own."
+        )
+
+    def _named(self, name: str) -> Any:
+        if name not in self.constants and name not in self.frame:
+            value = look_up(name, self.context)
+            value = _CONSTANTS.get(_bare(name)) if value is None else value
+            value = value.item() if isinstance(value, np.generic) else value
+            if isinstance(value, list | tuple) and len(value) != len(self.frame):
+                self.constants[name] = [level_name(item) for item in value]
+            elif isinstance(value, bool | int | float | str):
+                self.constants[name] = value
+        return self.constants[name] if name in self.constants else self.frame[name]
+
+    def _numbers(self, node: ast.expr) -> Any:
+        value = self._value(node)
+        if isinstance(value, Column):
+            require_numeric(value, label(node))
+            return value.values
+        if isinstance(value, str | list):
+            raise ValueError(f"The formula has {value!r} where a number is needed.")
+        return value
+
+    def _apply(self, function: Callable[..., Any], node: ast.expr, parts: list[ast.expr]) -> Any:
+        arguments = [self._numbers(part) for part in parts]
+        try:
+            if len(arguments) > getattr(function, "nin", 3):  # NumPy would write to the extra one
+                raise TypeError("too many arguments")
+            result = np.asarray(function(*arguments))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ValueError(f"Cannot work out {label(node)!r}: {error}.") from None
+        if result.ndim == 0:
+            return result.item()
+        column = self.frame.beside(result, label(node))
+        missing = np.any(np.broadcast_arrays(*map(np.isnan, arguments)), axis=0)
+        return column._replace(values=np.where(missing, np.nan, column.values))
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr, node: ast.expr) -> Any:
+        column, other = self._value(left), self._value(right)
+        is_level = isinstance(column, Column) and column.categorical
+        if not (is_level and isinstance(op, ast.Eq | ast.NotEq)) or isinstance(other, Column):
+            return self._apply(_OPERATORS[type(op)], node, [left, right])
+        codes = recode(column, (level_name(other),))
+        return Column(-codes + 0.0 if isinstance(op, ast.NotEq) else codes + 1, "flag")
+
+    def _summary(self, name: str, node: ast.expr) -> float:
+        key = f"{name}({ast.unparse(node)})"
+        if key not in self.constants:
+            values = np.atleast_1d(self._numbers(node))[self.fitted_rows]
+            values, self.summarised = values[np.isfinite(values)], True
+            self.constants[key] = float(SUMMARIES[name](values)) if values.size > 1 else 0.0
+        return self.constants[key]
+
+    def _call(self, name: str, node: ast.Call) -> Any:
+        bare, single = _bare(name), len(node.args) == 1 and not node.keywords
+        owner, _, method = name.rpartition(".")
+        if name in ("C", "factor"):
+            return self._factor(node)
+        if name == "I" and single:
+            return self._value(node.args[0])
+        if name == "Q" and single:
+            return self.frame[str(self._value(node.args[0]))]
+        if bare in SUMMARIES and single:
+            return self._summary(bare, node.args[0])
+        if method in SUMMARIES and owner in self.frame and not node.args and not node.keywords:
+            return self._summary("sd" if method == "std" else method, node.func.value)  # type: ignore[attr-defined]
+        if name in ("center", "scale", "standardize") and single:
+            centred = self._numbers(node.args[0]) - self._summary("mean", node.args[0])
+            return Column(centred / (1 if name == "center" else self._summary("sd", node.args[0])))
+        if bare in ELEMENTWISE and not node.keywords and name not in self.functions:
+            return self._apply(ELEMENTWISE[bare], node, node.args)
+        return self._own(name, node)
+
+    def _own(self, name: str, node: ast.Call) -> Column:
+        """A call to the user's function, which must treat each row on its own."""
+        if name not in self.functions:
+            if not callable(function := look_up(name, self.context)):
+                known = [*TERM_NAMES, "I", "C", "center", "scale", *SUMMARIES, *ELEMENTWISE]
+                raise ValueError(
+                    f"Unknown function {name!r} in the formula. {suggest(name, known)}"
+                )
+            self.functions[name] = function
+
+        def plain(part: ast.expr) -> Any:
+            value = self._value(part)
+            if not isinstance(value, Column):
+                return value
+            if not value.categorical:
+                return value.values.copy()
+            codes = np.nan_to_num(value.values, nan=-1).astype(np.intp)
+            return np.array([*value.levels, None], object)[codes]
+
+        keywords = {str(keyword.arg): plain(keyword.value) for keyword in node.keywords}
+        return self.frame.beside(
+            self.functions[name](*map(plain, node.args), **keywords), label(node)
+        )
+
+    def _factor(self, node: ast.Call) -> Column:
+        """``C(x)``, ``C(x, levels=[...])`` or ``C(x, Treatment("base"))``."""
+        column = self._value(node.args[0]) if node.args else None
+        if not isinstance(column, Column):
+            raise ValueError(f"{label(node)!r} needs a column as its first argument.")
+        column = as_factor(column)
+        levels = column.levels
+        for name, part in [
+            *((None, a) for a in node.args[1:]),
+            *((k.arg, k.value) for k in node.keywords),
+        ]:
+            if name == "levels" and isinstance(given := self._value(part), list):
+                levels = tuple(map(level_name, given))
+            elif isinstance(part, ast.Call) and called(part) in ("Treatment", "contr.treatment"):
+                for choice in (*part.args, *(keyword.value for keyword in part.keywords)):
+                    base = level_name(self._value(choice))
+                    if self.context and base not in levels:
+                        raise ValueError(
+                            f"{label(node)!r} has no level {base!r}. {suggest(base, levels)}"
+                        )
+                    levels = (base, *(level for level in levels if level != base))
+            else:
+                raise ValueError(
+                    f"In {label(node)!r}: C() takes levels=[...] or Treatment('base'). Other "
+                    "contrasts are not offered; they would give the same fitted values."
+                )
+        levels += tuple(level for level in column.levels if level not in set(levels))
+        return Column(recode(column, levels), "category", levels)
+
+
+TERM_NAMES = ("s", "te", "ti", "re", "lo", "kernel", "running_line", "running_mean", "supsmu",
+              "split_linear", "smooth", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv")  # fmt: skip
+
+
+def require_numeric(column: Column, name: str) -> None:
+    """Refuse text where numbers are needed, pointing at a value that is not a number."""
+    if column.categorical:
+        odd = [level for level in column.levels if not re.fullmatch(r"-?\d+(\.\d+)?", level)]
+        example = (odd or column.levels or [""])[0]
+        raise ValueError(
+            f"{name!r} holds text or categories, such as {example!r}, but numeric values are "
+            "needed here. If these are numbers stored as text, convert them first, with "
+            "pd.to_numeric or your reader's options for decimal marks and missing values."
+        )

@@ -1,0 +1,187 @@
+"""Reading columns from any kind of table. Data frames stop here."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from jaxgam.errors import suggest
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DAY = np.timedelta64(1, "D")
+
+
+class Column(NamedTuple):
+    """Floats, with NaN for a missing value.
+
+    A category is a code into ``levels``. Dates count days from 1970, and durations days.
+    """
+
+    values: np.ndarray
+    kind: str = "number"  # or "flag", "date", "text" or "category"
+    levels: tuple[str, ...] = ()
+
+    @property
+    def categorical(self) -> bool:
+        return self.kind in ("text", "category")
+
+    def take(self, rows: Any) -> "Column":
+        return self._replace(values=self.values[rows])
+
+
+def level_name(value: Any) -> str:
+    """A level as text. 1 and 1.0 are the same level."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def as_factor(column: Column) -> Column:
+    """A column as categories, with numbers in their own order."""
+    if column.categorical:
+        return column._replace(kind="category")
+    present = np.isfinite(column.values)
+    values, codes = np.unique(column.values[present], return_inverse=True)
+    coded = np.full(len(present), np.nan)
+    coded[present] = codes
+    names = {"flag": values.astype(bool), "date": as_dates(values)}.get(column.kind, values)
+    return Column(coded, "category", tuple(map(level_name, names)))
+
+
+def recode(column: Column, levels: tuple[str, ...]) -> np.ndarray:
+    """A factor's codes into other levels; −1 for a level that is not among them."""
+    index = {level: code for code, level in enumerate(levels)}
+    mapping = np.array([*(index.get(level, -1) for level in column.levels), np.nan])
+    return mapping[np.nan_to_num(column.values, nan=-1).astype(np.intp)]
+
+
+def as_dates(days: np.ndarray) -> np.ndarray:
+    """The inverse of how a `Column` holds dates, to the millisecond."""
+    if np.any(np.abs(days) > 1e8):
+        return days
+    dates = np.round(days * 86_400_000).astype("datetime64[ms]")
+    return dates.astype("datetime64[D]") if np.all(days % 1 == 0) else dates
+
+
+def read_column(values: Any, name: str) -> Column:
+    """One column, from a series, an array or a list."""
+    order: list[Any] | None = None
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        order, values = list(values.dtype.categories), np.asarray(values, object)
+    elif not isinstance(values, np.ndarray | pd.Series):
+        series = nw.from_native(values, series_only=True, pass_through=True)
+        if isinstance(series, nw.Series):
+            if nw.is_ordered_categorical(series):
+                order = series.cat.get_categories().to_list()
+            plain = series.dtype.is_float() or series.dtype.is_integer()
+            values = series.to_numpy() if plain else pd.Series(series.to_list(), dtype=object)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data)
+    # NumPy would turn the NaN in a list of text into the text "nan".
+    array = np.asarray(values, object if isinstance(values, list | tuple) else None)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name!r} has shape {array.shape}, but a column has one value a row.")
+    if array.dtype.kind in "fiub" and order is None:
+        return Column(array.astype(float, copy=False), "flag" if array.dtype == bool else "number")
+    if array.dtype.kind in "mM":
+        date = array.dtype.kind == "M"
+        array = array.astype(f"{array.dtype.kind}8[us]")
+        days = (array - np.datetime64(0, "us") if date else array) / _DAY
+        return Column(days, "date" if date else "number")
+    return _read_objects(array.astype(object), order, name)
+
+
+def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Column:
+    missing = pd.isna(array)
+    kind = pd.api.types.infer_dtype(array[~missing])
+    if order is None and (kind in _NUMBERS or kind == "boolean"):
+        numbers = np.where(missing, np.nan, array).astype(float)
+        return Column(numbers, "flag" if kind == "boolean" else "number")
+    if order is None and kind in ("date", "datetime", "datetime64", "period"):
+        series = pd.PeriodIndex(array).to_timestamp() if kind == "period" else array
+        return read_column(pd.to_datetime(series, utc=True).tz_localize(None).to_numpy(), name)
+    if order is None and kind in ("timedelta", "timedelta64"):
+        return read_column(pd.to_timedelta(array).to_numpy(), name)
+    try:
+        if kind == "complex":
+            raise TypeError
+        codes, values = pd.factorize(array)
+    except TypeError:
+        raise TypeError(
+            f"{name!r} holds values such as {array[~missing][0]!r}, which are not real numbers, "
+            "dates or labels."
+        ) from None
+    column = Column(np.where(codes < 0, np.nan, codes), "text", tuple(map(level_name, values)))
+    if order is None:
+        levels = tuple(sorted(set(column.levels)))
+        return Column(recode(column, levels), "text", levels)
+    levels = tuple(dict.fromkeys(map(level_name, order)))
+    return Column(recode(column, levels), "category", levels)
+
+
+class Frame:
+    """A table whose columns are read when first asked for, so the others can hold anything."""
+
+    def __init__(self, data: Any) -> None:
+        self._read: dict[str, Column] = {}
+        self.rows: int | None = None
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, Mapping | pd.DataFrame):
+            self._get, keys = data.__getitem__, list(data)
+            self.rows = None if isinstance(data, Mapping) else len(data)
+        else:
+            frame = nw.from_native(data, eager_only=True, pass_through=True)
+            if not isinstance(frame, nw.DataFrame):
+                raise TypeError(
+                    "data must be a pandas or polars data frame, an Arrow table or a dict of "
+                    f"arrays, not {type(data).__name__}. Collect a lazy frame first."
+                )
+            self._get, keys, self.rows = frame.get_column, frame.columns, len(frame)
+        self._keys = {str(key): key for key in keys}
+        self._repeated = (
+            {str(key) for key in keys if keys.count(key) > 1}
+            if len(self._keys) < len(keys)
+            else set()
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._keys)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._keys
+
+    def __len__(self) -> int:
+        if self.rows is None and self._keys:
+            self.rows = len(self._get(next(iter(self._keys.values()))))
+        return self.rows or 0
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._keys:
+            raise ValueError(f"The data have no column {name!r}. {suggest(name, self._keys)}")
+        if name in self._repeated:
+            raise ValueError(f"The data have several columns named {name!r}. Rename all but one.")
+        if name not in self._read:
+            self._read[name] = self.beside(self._get(self._keys[name]), name)
+        return self._read[name]
+
+    def beside(self, values: Any, name: str) -> Column:
+        """An array that goes with the table, row for row."""
+        column = values if isinstance(values, Column) else read_column(values, name)
+        if self.rows is None:
+            self.rows = len(column.values)
+        if len(column.values) != self.rows:
+            raise ValueError(
+                f"{name!r} has length {len(column.values)}, but the data have {self.rows} rows. "
+                "All the columns must have the same length."
+            )
+        return column
+
+    def argument(self, value: Any, name: str) -> Column:
+        """An argument that is a column's name or an array."""
+        return self[value] if isinstance(value, str) else self.beside(value, name)

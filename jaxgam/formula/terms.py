@@ -1,0 +1,257 @@
+"""From a parsed formula to terms: which variables each needs, and then its basis."""
+
+import ast
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgam.bases import regression
+from jaxgam.bases.base import Basis, Covariates, distinct, scaled
+from jaxgam.bases.parametric import Coding, Parametric
+from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, suggest, warn
+from jaxgam.formula.expressions import called, escape, label, name_of, option, tree
+from jaxgam.formula.smooths import BUILDERS, Built, check_knots
+from jaxgam.formula.variables import Table, Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One term of one predictor."""
+
+    label: str
+    predictor: int
+    inputs: tuple[str, ...]  # keys of its variables
+    basis: Basis
+    columns: tuple[str, ...] = ()  # the names of a parametric term's coefficients
+    by: str | None = None
+    level: int | None = None  # the level of a factor `by` that this term is for
+    lam: tuple[float, ...] = ()  # NaN where it is not given
+    df: float = math.nan
+    growable: bool = False
+
+    @property
+    def parametric(self) -> bool:
+        return isinstance(self.basis, Parametric)
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.inputs if self.by is None else (*self.inputs, self.by)
+
+    @property
+    def centred(self) -> bool:
+        """Whether its mean belongs to the intercept, or to the level's main effect."""
+        return self.basis.has_constant and (self.by is None or self.level is not None)
+
+    def covariates(self, table: Table) -> Covariates:
+        """Its variables; the intercept gets a column that only gives the number of rows."""
+        return [table[key] for key in self.inputs or (ROWS,)]
+
+    def scale(self, table: Table) -> np.ndarray | None:
+        """What `by` multiplies each row by."""
+        if self.by is None:
+            return None
+        return table[self.by] if self.level is None else 1.0 * (table[self.by] == self.level)
+
+    def evaluate(self, table: Table, coef: np.ndarray) -> np.ndarray:
+        return scaled(self.basis.evaluate(self.covariates(table), coef), self.scale(table))
+
+
+ROWS = ""  # the key of a column of zeros that every table has
+
+
+class Call(NamedTuple):
+    """One factor of a term: a variable, or a call such as ``s(x, df=4)``."""
+
+    function: str | None
+    needs: tuple[tuple[str, str], ...]  # the source and role of each variable
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+    by: str | None
+    label: str
+
+
+def key(source: str, role: str) -> str:
+    """Where a variable is in a table. The same column may be a number and a group."""
+    return f"{role}:{source}" if role in ("group", "by") else source
+
+
+def read_call(source: str, context: Mapping[str, Any]) -> Call:
+    node = tree(source)
+    function = called(node)
+    if not isinstance(node, ast.Call) or function not in (*BUILDERS, *_REGRESSION):
+        return Call(None, ((source, "any"),), (), {}, None, name_of(node) or label(node))
+    builder = BUILDERS.get(function) or _REGRESSION[function]
+    count = 1 if function in _REGRESSION else sum(not _is_option(one) for one in node.args)
+    if not node.args or count == 0:
+        raise ValueError(f"{label(node)} needs a variable, as in {function}(x).")
+    known = [*list(inspect.signature(builder).parameters)[1:], *["by"] * (function in BUILDERS)]
+    options, by = {}, None
+    for keyword in node.keywords:
+        if keyword.arg not in known:
+            raise ValueError(
+                f"{label(node)} has no option {keyword.arg!r}. {suggest(keyword.arg, known)}"
+            )
+        if keyword.arg != "by":
+            options[keyword.arg] = option(keyword.value, context)
+        elif isinstance(keyword.value, ast.Constant):
+            by = escape(f"`{keyword.value.value}`")
+        else:
+            by = ast.unparse(keyword.value)
+    variables = node.args[:count]
+    role = "group" if function == "re" else "number"
+    needs = [(ast.unparse(one), role) for one in variables] + ([(by, "by")] if by else [])
+    arguments = tuple(option(one, context) for one in node.args[count:])
+    names = ", ".join(name_of(one) or label(one) for one in variables)
+    return Call(function, tuple(needs), arguments, options, by, f"{function}({names})")
+
+
+def _is_option(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant)
+
+
+def _build(builder: Callable[..., Any], call: Call, x: Any) -> Any:
+    try:
+        return builder(x, *call.arguments, **call.options)
+    except (ValueError, TypeError, IndexError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"In {call.label}: {error}") from error
+
+
+def smooth_terms(
+    call: Call, variables: Mapping[str, Variable], table: Table, predictor: int
+) -> Iterator[Term]:
+    """The term for a call, or one for each level of its factor ``by``."""
+    inputs = tuple(key(*need) for need in call.needs if need[1] != "by")
+    by = key(call.by, "by") if call.by else None
+    x = [table[one] for one in inputs]
+    name = f"{call.label}:{variables[by].label}" if by else call.label
+    levels = variables[by].levels if by else ()
+    check_size(len(levels), 1000, f"Levels of by= in {name}", "Use gam_many(..., by=).")
+    for level in range(len(levels)) if levels else [None]:
+        # A random effect needs every code; a smooth takes its knots from its own rows.
+        whole = level is None or by is None or call.function == "re"
+        built = _build(
+            BUILDERS[call.function or ""],
+            call,
+            x if whole else [one[table[by] == level] for one in x],
+        )  # type: ignore[index]
+        term = Term(
+            name if level is None else f"{name}[{levels[level]}]",
+            predictor,
+            inputs,
+            built.basis,
+            by=by,
+            level=level,
+        )
+        yield _with_smoothness(term, built)
+
+
+def _with_smoothness(term: Term, built: Built) -> Term:
+    basis, lam, df = built.basis, built.lam, built.df
+    count = len(basis.lam_unit)
+    if lam is not None and df is not None:
+        raise ValueError(f"{term.label} has both df and lam. Give one of them.")
+    if basis.size == 1 and term.centred:
+        warn(f"{term.label} is zero: its variable is constant, with only one distinct value.")
+    if lam is not None:
+        lam = np.asarray(lam)
+        if lam.dtype.kind not in "fiu" or not np.all(lam >= 0) or lam.size not in (1, count or 1):
+            raise ValueError(
+                f"lam for {term.label} must be {count or 1} number(s) of at least 0, not {built.lam!r}."
+            )
+    elif df is not None and basis.direct and not basis.n_lines - 1 < df < basis.size - 1:
+        lam, df = np.inf if df < basis.size - 1 else 0.0, None
+    elif df is not None and df <= basis.n_lines - 1 and basis.shares_lam:
+        lam, df = np.inf, None
+    values = np.resize(np.nan if lam is None else lam, count).astype(float)
+    target = math.nan if df is None or not count else float(df)
+    return replace(term, lam=tuple(map(float, values)), df=target, growable=built.growable)
+
+
+def parametric_term(
+    calls: list[Call],
+    full: list[bool],
+    variables: Mapping[str, Variable],
+    table: Table,
+    predictor: int,
+) -> Term:
+    """A product of variables. ``full`` marks the factors that keep their first level."""
+    inputs = tuple(key(*call.needs[0]) for call in calls)
+    name = ":".join(call.label for call in calls) or "Intercept"
+    codings: list[Coding] = []
+    names = []
+    for call, keep, one in zip(calls, full, inputs, strict=True):
+        levels = variables[one].levels
+        if call.function:
+            codings.append(basis := _build(_REGRESSION[call.function], call, table[one]))
+            names.append([f"{call.label}[{j + 1}]" for j in range(basis.size)])
+        elif variables[one].categorical:
+            keep = keep or len(levels) == 1
+            codings.append(tuple(range(not keep, len(levels))))
+            names.append(
+                [f"{call.label}[{'' if keep else 'T.'}{level}]" for level in levels[not keep :]]
+            )
+        else:
+            codings.append(None)
+            names.append([call.label])
+    size = math.prod(map(len, names))
+    check_size(
+        size, MAX_COLUMNS, f"Columns for the levels of {name}", "Use re(...) for a large factor."
+    )
+    columns = tuple(":".join(parts[::-1]) or name for parts in product(*names[::-1]))
+    return Term(name, predictor, inputs, Parametric(tuple(codings)), columns)
+
+
+def _breaks(x: np.ndarray, inner: int | None, knots: Any) -> np.ndarray:
+    """The ends of x, with the given knots or ``inner`` quantiles between them."""
+    if x.min() == x.max():
+        raise ValueError("its variable is constant.")
+    if knots is None:
+        check_size(inner or 0, MAX_KNOTS, "Knots", "Use a smaller df.")
+        return distinct(np.quantile(x, np.linspace(0, 1, (inner or 0) + 2)))
+    knots = check_knots(knots)
+    if knots.size and (knots[0] < x.min() or knots[-1] > x.max()):
+        raise ValueError(f"knots must lie within the data's range, {x.min():g} to {x.max():g}.")
+    return distinct(np.append(knots, [x.min(), x.max()]))
+
+
+def _b_spline(
+    x: np.ndarray, df: int | None = None, *, knots: Any = None, degree: int = 3
+) -> PiecewiseBasis:
+    degree = check_count(degree, "degree", 0)
+    check_size(degree, 20, "degree", "Add knots instead.")
+    if df is not None and knots is not None:
+        raise ValueError("give df or knots, not both.")
+    breaks = _breaks(
+        x, None if df is None else check_count(df, "df", max(degree, 1)) - degree, knots
+    )
+    if degree == 0 and len(breaks) == 2:
+        raise ValueError("degree 0 needs knots or df.")
+    return regression.b_spline(breaks, degree)
+
+
+def _natural(x: np.ndarray, df: int | None = None, *, knots: Any = None) -> PiecewiseBasis:
+    if (df is None) == (knots is None):
+        raise ValueError("give either df or knots.")
+    inner = None if df is None else check_count(df, "df") - 1
+    return regression.natural_regression_spline(_breaks(x, inner, knots))
+
+
+def _polynomial(x: np.ndarray, degree: int = 1, *, raw: bool = False) -> PiecewiseBasis:
+    check_size(check_count(degree, "degree"), 20, "degree", "Use a spline instead.")
+    if len(distinct(x)) <= degree:
+        raise ValueError(f"degree {degree} needs more than {degree} distinct values.")
+    return regression.polynomial(x, int(degree), raw)
+
+
+_REGRESSION: dict[str, Callable[..., PiecewiseBasis]] = {
+    "bs": _b_spline,
+    "ns": _natural,
+    "poly": _polynomial,
+}

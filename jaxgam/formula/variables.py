@@ -1,0 +1,114 @@
+"""Variables: expressions with their encoding, learnt at fitting and kept for new rows."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgam.errors import suggest
+from jaxgam.formula.expressions import Evaluator, label, name_of, require_numeric, tree
+from jaxgam.formula.frames import Column, Frame, as_dates, as_factor, recode
+
+Table = dict[str, np.ndarray]  # the encoded values of each variable, by key
+
+
+@dataclass(frozen=True)
+class Variable:
+    source: str  # an escaped expression
+    kind: str  # "number", "date", "factor", or "group" for a factor that allows new levels
+    levels: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """The expression as it is shown; a column's name needs no backticks."""
+        return name_of(tree(self.source)) or label(tree(self.source))
+
+    @property
+    def categorical(self) -> bool:
+        return self.kind in ("factor", "group")
+
+    @classmethod
+    def learn(cls, source: str, column: Column, role: str, rows: Any) -> "Variable":
+        """The encoding for a role: "number", "any", "by" or "group"."""
+        variable = cls(source, "date" if column.kind == "date" else "number")
+        if role == "number":
+            require_numeric(column, variable.label)
+        if not (column.categorical or role == "group" or (role, column.kind) == ("by", "flag")):
+            return variable
+        factor = as_factor(column)
+        codes = factor.values[rows].astype(np.intp)
+        levels = tuple(factor.levels[code] for code in np.flatnonzero(np.bincount(codes)))
+        if column.kind == "text" and role != "group":
+            _check_text(variable.label, levels, len(codes))
+        return cls(source, "group" if role == "group" else "factor", levels)
+
+    def encode(self, column: Column, strict: bool = True) -> np.ndarray:
+        """Floats or level codes; NaN where the value is missing or infinite."""
+        if not self.categorical:
+            require_numeric(column, self.label)
+            if (column.kind == "date") != (self.kind == "date") and np.isfinite(
+                column.values
+            ).any():
+                was, now = ("dates", "numbers") if self.kind == "date" else ("numbers", "dates")
+                raise ValueError(f"{self.label!r} held {was} when fitted, but holds {now} now.")
+            finite = np.isfinite(column.values)
+            return column.values if finite.all() else np.where(finite, column.values, np.nan)
+        factor = as_factor(column)
+        codes = recode(factor, self.levels)
+        if self.kind == "group" or not np.any(codes < 0):
+            return codes
+        if not strict:
+            return np.where(codes < 0, np.nan, codes)
+        row = int(np.argmax(codes < 0))
+        level = factor.levels[int(factor.values[row])]
+        raise ValueError(
+            f"{self.label!r} has the level {level!r} in row {row}, which the model was not "
+            f"fitted on. {suggest(level, self.levels)} A term re(...) allows new levels."
+        )
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        """Encoded values as people know them: numbers, dates or level names."""
+        if self.categorical:
+            return np.array([*self.levels, "(new)"])[np.nan_to_num(values, nan=-1).astype(np.intp)]
+        return as_dates(values) if self.kind == "date" else values
+
+
+def _check_text(name: str, levels: tuple[str, ...], rows: int) -> None:
+    """Refuse text that is much more likely a mistake than a factor."""
+    if len(levels) <= 20:
+        return
+    numeric = [
+        bool(re.fullmatch(r"\s*[-+$]?[\d.,' ]*\d([eE][-+]?\d+)?\s*%?", one)) for one in levels
+    ]
+    if np.mean(numeric) > 0.8:
+        raise ValueError(
+            f"{name!r} looks like numbers stored as text, such as {levels[numeric.index(True)]!r}, "
+            f"and would become a factor of {len(levels):,} levels. Convert it to numeric "
+            f"values, or write C({name}) if it is a factor."
+        )
+    if len(levels) > rows / 2:
+        raise ValueError(
+            f"{name!r} is text with {len(levels):,} distinct values in {rows:,} rows, such as "
+            f"{levels[0]!r}: nearly a level for each row. Leave it out, use re({name}), or "
+            f"write C({name}) to insist on a factor."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Everything needed to turn new rows into a `Table`."""
+
+    variables: dict[str, Variable]
+    constants: dict[str, Any]
+    functions: dict[str, Callable[..., Any]]
+
+    def encode(self, frame: Frame, keys: Iterable[str]) -> Table:
+        evaluator = Evaluator(frame, dict(self.constants), self.functions)
+        variables = {key: self.variables[key] for key in keys}
+        return {key: one.encode(evaluator.column(one.source)) for key, one in variables.items()}
+
+
+def take(table: Table, rows: Any) -> Table:
+    return {key: values[rows] for key, values in table.items()}

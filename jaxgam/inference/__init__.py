@@ -1,0 +1,1 @@
+"""Covariance, bands, tests and diagnostics, computed on first use."""

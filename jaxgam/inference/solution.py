@@ -1,0 +1,50 @@
+"""What the loop found, in NumPy and in the model's own coefficients."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgam.fitting.state import Status
+from jaxgam.formula.layout import pad_rows, padded_rows
+from jaxgam.formula.study import Study
+
+
+class Solution(NamedTuple):
+    coef: np.ndarray
+    eta: np.ndarray  # (K, n), with the offset
+    lam: np.ndarray
+    params: dict[str, np.ndarray]  # as the likelihood takes them
+    deviance: float
+    status: Status
+    n_iter: int
+    score: np.ndarray  # (K, n)
+    weights: np.ndarray  # (K, n): the final working weights
+
+
+@jax.jit
+def _trace(smoother: Any, weights: Any, lam: Any, score: Any, coef: Any) -> Any:
+    weighted = score + weights * smoother.evaluate(smoother.rough(coef))
+    return smoother.trace(smoother.prepare(weights, lam), weighted)
+
+
+def own_df(study: Study, solution: Solution, index: int) -> float:
+    """The trace of one term's own weighted smoother, less 1 for the constant."""
+    model, term = study.model, study.model.terms[index]
+    if not term.lam and term.basis.direct:
+        return float(
+            np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
+        )
+    rows = padded_rows(solution.eta.shape[1])
+    table = {key: pad_rows(study.rows.table[key], rows) for key in term.keys}
+    smoother = term.basis.smoother(term.covariates(table), term.scale(table))
+    weights, score = (
+        pad_rows(one[term.predictor], rows, zero=True) for one in (solution.weights, solution.score)
+    )
+    lam = np.minimum(solution.lam[model.slots[index]] * term.basis.lam_unit, 1e120)
+    coef = solution.coef[model.spans[index]]
+    with jax.enable_x64(True):
+        trace = float(_trace(smoother, weights, lam, score, coef))
+        if not np.isfinite(trace):  # observed weights may be negative
+            trace = float(_trace(smoother, np.maximum(weights, 0), lam, score, coef))
+    return trace - 1

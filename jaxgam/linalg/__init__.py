@@ -1,0 +1,1 @@
+"""Linear algebra and one-dimensional searches, in pure JAX."""

@@ -1,0 +1,94 @@
+"""The cubic smoothing spline's block-tridiagonal system, by two information filters.
+
+The spline is the posterior mean of an integrated Wiener process with state (f, f′)
+(Wahba 1978). Each filter holds the precision ``Λ = [[a, −c], [−c, d]]`` of the state and
+the vector ``ξ = Λ · mean``. It also holds ``det Λ`` and ``ν = adj(Λ) ξ``, because forming
+those from Λ and ξ is what cancels digits. Every update of Λ then adds positive numbers,
+and nothing is divided by a gap, so ties and zero weights need no special case.
+
+With a common denominator in front, one step is linear in these nine numbers. Steps
+therefore compose as matrices, which gives the associative twin for accelerators.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Spline(NamedTuple):
+    """A spline at its sorted points; ``variance`` times the weight is the leverage."""
+
+    value: Array
+    slope: Array
+    variance: Array
+
+
+def _step(state: Array, gap: Array, weight: Array, weighted: Array, noise: Array) -> Array:
+    """Observe one point, then move on by ``gap``. ``noise`` is 1 / lam."""
+    one, a, c, d, det, xi0, xi1, nu0, nu1 = state
+    a, det = a + weight * one, det + weight * d
+    xi0, nu0, nu1 = xi0 + weighted * one, nu0 + weighted * d, nu1 + weighted * c + weight * xi1
+    q1 = noise * gap
+    q2, q3 = q1 * gap / 2, q1 * gap * gap / 3
+    nu0 = nu0 + gap * nu1
+    return jnp.stack(
+        [
+            one + a * q3 + 2 * c * q2 + d * q1 + det * q2 * q2 / 3,
+            a + det * q1,
+            c + a * gap + det * q2,
+            d + gap * (2 * c + a * gap) + det * q3,
+            det,
+            xi0 + q1 * nu0 - q2 * nu1,
+            xi1 - gap * xi0 - q2 * nu0 + q3 * nu1,
+            nu0,
+            nu1,
+        ]
+    )
+
+
+def sequential_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> Array:
+    """What the points before each point say about its state, as an (n, 9) array."""
+
+    def advance(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        moved = _step(state, *row, noise)
+        return moved / moved[0], state
+
+    return lax.scan(advance, jnp.eye(9, dtype=gaps.dtype)[0], (gaps, weights, weighted))[1]
+
+
+def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> Array:
+    """`sequential_filter` in logarithmic depth."""
+    identity = jnp.eye(9, dtype=gaps.dtype)
+
+    def compose(earlier: Array, later: Array) -> Array:
+        product = jnp.matmul(later, earlier, precision="highest")
+        return product / jnp.max(product[:, :5, :5], axis=(1, 2), keepdims=True)
+
+    steps = jax.vmap(lambda *row: _step(identity, *row, noise))(gaps, weights, weighted)
+    states = lax.associative_scan(compose, jnp.concatenate([identity[None], steps[:-1]]))[..., 0]
+    return states / states[:, :1]
+
+
+def _filter(*arguments: Array) -> Array:
+    return lax.platform_dependent(*arguments, cpu=sequential_filter, default=associative_filter)
+
+
+def solve(x: Array, weights: Array, weighted: Array, lam: Array) -> Spline:
+    """Minimise ``Σ w (y − f(x))² + lam ∫ f″²``, for sorted x, given ``weighted = w y``.
+
+    x should span about a unit interval.
+    """
+    total = jnp.sum(weights)
+    # Past this, the spline interpolates to every digit, and the filter would overflow.
+    noise = jnp.minimum(total / lam, float(jnp.finfo(x.dtype).max) ** 0.2)
+    w, b, gaps = weights / total, weighted / total, jnp.diff(x)
+    _, a, c, d, det, xi0, xi1, nu0, nu1 = _filter(jnp.pad(gaps, (0, 1)), w, b, noise).T
+    mirrored = _filter(jnp.pad(gaps, (1, 0))[::-1], w[::-1], b[::-1], noise)[::-1]
+    # Seen from the right, the slope has the opposite sign.
+    _, a_, c_, d_, det_, xi0_, xi1_, nu0_, nu1_ = mirrored.T
+    det = det + det_ + a * d_ + a_ * d + 2 * c * c_ + w * (d + d_)
+    value = nu0 + nu0_ + d * xi0_ - c * xi1_ + d_ * xi0 - c_ * xi1 + b * (d + d_)
+    slope = nu1 - nu1_ + c * xi0_ - a * xi1_ - c_ * xi0 + a_ * xi1 + b * (c - c_) + w * (xi1 - xi1_)
+    return Spline(value / det, slope / det, (d + d_) / (det * total))

@@ -1,0 +1,1 @@
+"""The front end: fitting, results, summaries, plots and saving."""

@@ -1,0 +1,226 @@
+"""Running the compiled loop on a study: which solver, in how many stages, on how many knots."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgam.errors import check_choice, check_count, check_size, warn
+from jaxgam.families.base import Family
+from jaxgam.fitting import local_scoring
+from jaxgam.fitting.local_scoring import MAX_ITER, Inputs, Start, make_inputs
+from jaxgam.fitting.state import Settings, State, Status
+from jaxgam.formula.layout import Layout, fastest_solver, lay_out, pad_rows, padded_rows
+from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
+from jaxgam.formula.terms import ROWS
+from jaxgam.inference.solution import Solution
+from jaxgam.model import knots
+
+JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
+DIRECT_LIMIT = 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `gam` that say how to fit."""
+
+    method: str = "reml"
+    solver: str = "auto"
+    max_iter: int = MAX_ITER
+    dtype: str = "float64"
+
+    def __post_init__(self) -> None:
+        check_choice(self.method, ("reml", "gcv", "ubre", "ocv", "local-gcv"), "method")
+        check_choice(self.solver, ("auto", "backfit", "direct"), "solver")
+        check_choice(self.dtype, ("float64", "float32"), "dtype")
+        check_count(self.max_iter, "max_iter")
+
+
+class Stage(NamedTuple):
+    """One run of the loop. Each stage keeps the smoothness that the one before it chose."""
+
+    model: Model
+    solver: str
+    settings: Settings
+
+
+def plan(study: Study, options: Options) -> list[Stage]:
+    """The stages of a fit. The solver asked for never changes how smoothness is chosen."""
+    model, family = study.model, study.family
+    direct = all(term.basis.direct for term in model.terms)
+    if options.solver == "direct":
+        check_size(model.size, DIRECT_LIMIT, "Coefficients for solver='direct'", "Use 'backfit'.")
+    if options.method == "ocv" and (len(model.lines) > 1 or not family.rowwise):
+        raise ValueError(
+            "method='ocv' needs one predictor and independent rows. Use 'reml' or 'gcv'."
+        )
+    if options.method == "ubre" and family.has_scale:
+        raise ValueError(f"UBRE needs a known scale, which {family.name} lacks. Use method='gcv'.")
+
+    # Where the weights define the estimate, and not just the way to it, they are R's.
+    weights_matter = not direct or options.method == "local-gcv" or np.any(model.targets > 0)
+    expected = family.information == "expected" or (
+        family.information is None and family.has_expected and bool(weights_matter)
+    )
+    fixed = Settings(None, expected)
+    method = {"ubre": "gcv", "local-gcv": "gcv"}.get(options.method, options.method)
+    choosing = replace(fixed, method=method)
+    is_open = np.isnan(model.lam) & np.isnan(model.targets)
+    adjusts = bool(family.params) and method == "reml" and is_open.size > 0
+    solver = fastest_solver(model) if options.solver == "auto" else options.solver
+    if not (is_open.any() or adjusts):
+        return [Stage(model, solver, fixed)]
+
+    joint = model if direct else _stand_in(study)
+    shared = [term.basis.shares_lam for term in model.terms for _ in term.lam]
+    worthwhile = adjusts or np.any(is_open & shared)
+    if options.method == "local-gcv" or joint.size > JOINT_SIZE or not worthwhile:
+        stages = [Stage(model, "backfit", choosing)]
+    else:
+        stages = [Stage(joint, "direct", choosing)]
+    held = replace(fixed, hold_params=adjusts and stages[0].solver == "direct")
+    if stages[0].model is not model:
+        spans = np.any(is_open & ~np.array(shared))
+        stages.append(Stage(model, "backfit", replace(held, method="gcv" if spans else None)))
+    elif options.solver not in ("auto", stages[0].solver):
+        stages.append(Stage(model, options.solver, held))
+    return stages
+
+
+def _stand_in(study: Study) -> Model:
+    """The model with a penalized basis in place of each smoother that has none."""
+    table, terms = study.rows.table, list(study.model.terms)
+    odd = [j for j, term in enumerate(terms) if not term.basis.direct]
+    room = JOINT_SIZE - sum(term.basis.size for term in terms if term.basis.direct)
+    for j in odd:
+        term = terms[j]
+        basis = term.basis.stand_in(term.covariates(table), int(np.clip(room // len(odd), 20, 150)))
+        terms[j] = replace(term, basis=basis)
+        if not term.basis.shares_lam:
+            terms[j] = replace(terms[j], lam=(np.nan,) * len(basis.lam_unit), df=np.nan)
+    return Model.of(terms, table)
+
+
+def carried_lam(before: Model, lam: np.ndarray, after: Model) -> np.ndarray:
+    """The lam that a stage takes from the one before; lam may have leading axes."""
+    carried = np.tile(after.lam, (*lam.shape[:-1], 1))
+    for term, old, new in zip(after.terms, before.slots, after.slots, strict=True):
+        if term.basis.shares_lam and np.isnan(term.df):
+            carried[..., new] = lam[..., old]
+    return carried
+
+
+def cast(tree: Any, dtype: str) -> Any:
+    """A pytree of NumPy arrays with its floats in one precision."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf, dtype) if np.asarray(leaf).dtype.kind == "f" else leaf, tree
+    )
+
+
+def padded_inputs(
+    study: Study, layout: Layout, lam: np.ndarray, start: Start | None = None
+) -> Inputs:
+    """A study's rows, padded to the design's with rows of weight 0."""
+    rows, (table, y, weights) = layout.design.rows, study.rows
+    offset = pad_rows(study.offset(table).T, rows).T
+    padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), offset
+    return make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
+
+
+def to_solution(layout: Layout, family: Family, state: State, rows: int) -> Solution:
+    """The loop's result without its padding, in the model's coefficients."""
+    floats = partial(np.asarray, dtype=float)
+
+    def by_predictor(values: Any) -> np.ndarray:
+        return floats(values)[:rows].reshape(rows, -1).T
+
+    return Solution(
+        layout.to_model(floats(state.coef)),
+        by_predictor(state.eta),
+        floats(state.lam)[: len(layout.model.lam)],
+        {name: floats(value) for name, value in state.params.items()},
+        float(state.deviance),
+        Status(int(state.status)),
+        int(state.n_iter),
+        by_predictor(state.score),
+        by_predictor(state.weights),
+    )
+
+
+def run(
+    study: Study, stage: Stage, options: Options, before: tuple[Model, Solution] | None = None
+) -> Solution:
+    """One stage, after the one ``before`` it if there was one."""
+    family, table = study.family, study.rows.table
+    rows = len(table[ROWS])
+    layout = lay_out(stage.model, table, stage.solver, family, rows=padded_rows(rows))
+    inputs = padded_inputs(study, layout, stage.model.lam)
+    if before:
+        model, solution = before
+        coef = solution.coef
+        if model is not stage.model:  # only the lines mean the same in both
+            coef = np.zeros(stage.model.size)
+            for (term, span), old in zip(stage.model, model.spans, strict=True):
+                coef[span] = solution.coef[old] if term.basis.direct else 0
+        theta = np.concatenate(
+            [[], *(solution.params[name].ravel() for name in sorted(solution.params))]
+        )
+        lam = carried_lam(model, solution.lam, stage.model)
+        inputs = padded_inputs(
+            study, layout, lam, Start(layout.to_design(coef), theta, layout.lam(lam))
+        )
+
+    design, family, inputs = cast((layout.design, family, inputs), options.dtype)
+    with jax.enable_x64(options.dtype == "float64"):
+        if design.binned:
+            # Binned cross products cannot see a near-exact dependence between two terms.
+            cap = min(options.max_iter, 40)
+            state = local_scoring.compiled(design, family, inputs, cap, stage.settings)
+            if state.status == Status.CONVERGED:
+                return to_solution(layout, family, state, rows)
+            design = replace(design, binned=False)
+        state = local_scoring.compiled(design, family, inputs, options.max_iter, stage.settings)
+    return to_solution(layout, family, state, rows)
+
+
+def run_all(study: Study, options: Options) -> Solution:
+    """Every stage, on the knots that the study has."""
+    before, iterations, status = None, 0, Status.CONVERGED
+    for stage in plan(study, options):
+        before = stage.model, run(study, stage, options, before)
+        iterations, status = iterations + before[1].n_iter, status or before[1].status
+    assert before is not None
+    return before[1]._replace(n_iter=iterations, status=status)
+
+
+def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
+    """Fit, doubling the knots of any spline whose default ``k`` turns out to limit it."""
+    first = study, solution = study, run_all(study, options)
+    while solution.status == Status.CONVERGED and (grown := knots.grow(study, solution)):
+        study, solution = grown, run_all(grown, options)
+    if study is not first[0] and not knots.were_needed(first[0].model, study, solution):
+        return first
+    return study, solution
+
+
+def report_doubts(study: Study, solution: Solution) -> None:
+    """Raise if the fit could not start, and warn of anything else that is wrong with it."""
+    family = study.family
+    if solution.status == Status.NOT_FINITE and not np.isfinite(
+        solution.deviance + solution.score.sum()
+    ):
+        raise ValueError(
+            f"The {family.name} log-likelihood or its gradient is NaN or not finite at the start, "
+            f"where eta = {solution.eta[0, 0]:.3g}. Write it so that every real eta is valid (use "
+            "jnp.exp(eta) for a positive quantity), check that y is in its support, or give "
+            "jg.Family(loglik, start=...)."
+        )
+    if solution.status != Status.CONVERGED:
+        warn(f"The fit did not converge in {solution.n_iter} iterations. {solution.status.message}")
+    with jax.enable_x64(True):
+        doubt = family.doubt(study.rows.y, solution.eta[0])
+    for message in filter(None, [doubt, *knots.limits(study, solution)]):
+        warn(message)

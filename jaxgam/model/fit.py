@@ -1,0 +1,14 @@
+"""The fit that users see, put together from one class for each job."""
+
+from jaxgam.model.plots import Plotted
+from jaxgam.model.refits import Refitted
+from jaxgam.model.saving import Saved
+from jaxgam.model.special import Special
+
+
+class Fit(Plotted, Refitted, Saved, Special):
+    """A fitted generalized additive model, as `gam` returns it.
+
+    It is immutable, and what it returns is NumPy, in float64. The covariance, and all that
+    follows from it, is computed on first use.
+    """

@@ -1,0 +1,106 @@
+"""Noticing that a spline has too few knots, and giving it more where ``k`` was left open."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxgam.bases.base import distinct
+from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.formula.model import Model
+from jaxgam.formula.smooths import CROWDED, cubic_spline
+from jaxgam.formula.study import Study
+from jaxgam.inference.solution import Solution, own_df
+
+MAX_GROWN = 250
+_LIMITING = 0.9
+_RESIDUAL_ROWS = 20_000
+
+
+def _splines(study: Study) -> Iterator[int]:
+    """The splines whose knots could matter: no df target, and some penalty."""
+    for j, term in enumerate(study.model.terms):
+        penalized = term.lam and np.isnan(term.df) and term.lam[0] != 0
+        if isinstance(term.basis, PiecewiseBasis) and penalized:
+            yield j
+
+
+def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
+    """Whether a spline has more than ``df`` degrees of freedom."""
+    term = study.model.terms[index]
+    weights, scale = np.abs(solution.weights[term.predictor]), term.scale(study.rows.table)
+    information = np.sum(weights) if scale is None else weights @ scale**2
+    with np.errstate(invalid="ignore"):
+        penalty = solution.lam[study.model.slots[index]] * term.basis.lam_unit @ term.basis.penalty
+    # The basis is nearly orthonormal, which gives a figure good enough to screen with.
+    rough = np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1
+    return bool(rough > 0.9 * df) and own_df(study, solution, index) > df
+
+
+def _leaves_pattern(study: Study, solution: Solution, index: int) -> bool:
+    """Whether the residuals follow x more closely than the knots can.
+
+    A curve that turns faster than its knots is fitted as a line, so its df gives no hint.
+    """
+    term = study.model.terms[index]
+    basis = term.basis
+    assert isinstance(basis, PiecewiseBasis)
+    if not np.isnan(term.lam[0]):
+        return False
+    rows = slice(None, None, max(solution.eta.shape[1] // _RESIDUAL_ROWS, 1))
+    score, scale = solution.score[term.predictor, rows], term.scale(study.rows.table)
+    score = score if scale is None else score * scale[rows]
+    cell, position = basis.locate(study.rows.table[term.inputs[0]][rows])
+    bins = 4 * cell + np.clip(4 * position, 0, 3).astype(int)
+    sums, squares = np.bincount(bins, score), np.bincount(bins, score**2)
+    # Each bin's squared sum over its sum of squares has mean 1, whatever the variances.
+    ratios = sums[squares > 0] ** 2 / squares[squares > 0]
+    return bool(np.sum(ratios - 1) > 5 * np.sqrt(2 * len(ratios)))
+
+
+def _own_values(study: Study, index: int) -> np.ndarray:
+    term, table = study.model.terms[index], study.rows.table
+    x = table[term.inputs[0]]
+    return x if term.level is None else x[table[term.by or ""] == term.level]
+
+
+def grow(study: Study, solution: Solution) -> Study | None:
+    """The study with twice the knots where they are needed, or None if they are nowhere."""
+    terms = list(study.model.terms)
+    for j in _splines(study):
+        size = terms[j].basis.size
+        if not terms[j].growable or 2 * size > MAX_GROWN:
+            continue
+        if _exceeds(study, solution, j, CROWDED * (size - 1)) or _leaves_pattern(
+            study, solution, j
+        ):
+            basis, more = cubic_spline(_own_values(study, j), 2 * size, terms[j].basis.period)  # type: ignore[attr-defined]
+            terms[j] = replace(terms[j], basis=basis, growable=more)
+    if tuple(terms) == study.model.terms:
+        return None
+    return replace(study, model=Model.of(terms, study.rows.table))
+
+
+def were_needed(small: Model, study: Study, solution: Solution) -> bool:
+    """Whether the fit on more knots has a term that would have crowded its first ones."""
+    return solution.status == 0 and any(
+        new.basis is not old.basis and _exceeds(study, solution, j, CROWDED * (old.basis.size - 1))
+        for j, (old, new) in enumerate(zip(small.terms, study.model.terms, strict=True))
+    )
+
+
+def limits(study: Study, solution: Solution) -> Iterator[str]:
+    """A warning for each spline whose number of knots limits the fit."""
+    for j in _splines(study):
+        term = study.model.terms[j]
+        size = term.basis.size
+        if term.growable and 2 * size <= MAX_GROWN:
+            continue
+        tight = _exceeds(study, solution, j, _LIMITING * (size - 1))
+        if (tight or _leaves_pattern(study, solution, j)) and len(
+            distinct(_own_values(study, j))
+        ) > size:
+            yield (
+                f"k={size} limits {term.label}: the data ask for a curve that its knots cannot "
+                'follow. Raise k, or use k="all".'
+            )

@@ -1,0 +1,7 @@
+"""Saving a fit."""
+
+from jaxgam.model.inferred import Inferred
+
+
+class Saved(Inferred):
+    """Saving a fit."""

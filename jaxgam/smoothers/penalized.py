@@ -1,0 +1,140 @@
+"""Smoothers with a basis X and a diagonal penalty S: ``coef = (XᵀWX + S)⁻¹ XᵀW z``.
+
+Every basis is rotated on the host so that its penalties are diagonal. A Cholesky factor is
+then accurate for any lam, however large, and REML's traces are sums.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgam.linalg import dense
+from jaxgam.smoothers.protocol import Smoother, Trial, pytree, static
+
+
+def lam_bounds(penalty: Array, information: Array) -> tuple[Array, Array]:
+    """The ``log lam`` below which a penalty does nothing, and above which it does all.
+
+    ``information`` is the diagonal of ``XᵀWX``. Both may have leading axes.
+    """
+    acts = penalty > 0
+    typical = jnp.log(typical_information(penalty, information))
+    return (
+        typical - jnp.log(jnp.max(jnp.where(acts, penalty, 1e-30), -1)) - 14,
+        typical
+        - jnp.log(jnp.min(jnp.where(acts, penalty, 1e30), -1))
+        - jnp.log(dense.epsilon(information)) / 2,
+    )
+
+
+def typical_information(penalty: Array, information: Array) -> Array:
+    """The mean information about the penalized coefficients: a moderate lam."""
+    acts = penalty > 0
+    total = jnp.sum(jnp.where(acts, jnp.abs(information), 0), -1)
+    return total / jnp.maximum(jnp.sum(acts, -1), 1) + dense.epsilon(information) ** 2
+
+
+class Spectrum(NamedTuple):
+    """A smoother's eigenvalues at one lam, from which those at any multiple follow."""
+
+    values: Array
+    unpenalized: Array  # 1 − values, without the cancellation
+    vectors: Array  # rows that take XᵀWz to the eigenbasis
+
+    @classmethod
+    def of(cls, gram: Array, penalty: Array) -> "Spectrum":
+        root = dense.cholesky(gram, penalty + (jnp.diagonal(gram) + penalty == 0))
+        half = dense.solve_lower(root, jnp.eye(len(gram), dtype=gram.dtype))
+        vectors = lax.linalg.eigh(half @ gram @ half.T, symmetrize_input=False)[0].T @ half
+        values = jnp.sum(vectors @ gram * vectors, 1)
+        return cls(jnp.maximum(values, 0), vectors**2 @ penalty, vectors)
+
+    def inverse(self, log_multiple: Array) -> Array:
+        """The eigenvalues of ``(XᵀWX + multiple × S)⁻¹``."""
+        total = self.values + jnp.exp(log_multiple) * self.unpenalized
+        return 1 / (total + dense.epsilon(total))
+
+    def trace(self, log_multiple: Array) -> Array:
+        return self.values @ self.inverse(log_multiple)
+
+
+class Factor(NamedTuple):
+    root: Array  # L, with L Lᵀ = XᵀWX + S
+    half: Array  # L⁻¹
+    penalty: Array  # the diagonal of S
+
+
+class Penalized(Smoother):
+    """``penalty`` has one row of diagonal entries for each smoothing parameter."""
+
+    penalized = True
+    penalty: Array
+
+    @abstractmethod
+    def transpose(self, values: Array) -> Array:
+        """``Xᵀ values``."""
+
+    @abstractmethod
+    def gram(self, weights: Array) -> Array:
+        """``Xᵀ W X``."""
+
+    @property
+    def size(self) -> int:
+        return self.penalty.shape[-1]
+
+    def prepare(self, weights: Array, lam: Array) -> Factor:
+        penalty = lam @ self.penalty
+        root = dense.cholesky(self.gram(weights), penalty)
+        return Factor(root, dense.solve_lower(root, jnp.eye(self.size, dtype=root.dtype)), penalty)
+
+    def smooth(self, factor: Factor, weighted: Array) -> Array:
+        return factor.half @ self.transpose(weighted) @ factor.half
+
+    def update(self, factor: Factor, weights: Array, residual: Array, coef: Array) -> Array:
+        return factor.half @ (self.transpose(residual) - factor.penalty * coef) @ factor.half
+
+    def trace(self, factor: Factor, weighted: Array) -> Array:
+        kept = 1 - jnp.sum(factor.half**2, 0) * factor.penalty
+        padding = jnp.diagonal(factor.root) <= 2 * dense.epsilon(kept)
+        return jnp.sum(jnp.where(padding, 0, kept))
+
+    def whiten(self, factor: Factor, weights: Array, change: Array) -> Array:
+        return change @ factor.root
+
+    def roughness(self, lam: Array, coef: Array) -> Array:
+        return lam @ self.penalty @ coef**2
+
+    def bounds(self, weights: Array) -> tuple[Array, Array]:
+        return lam_bounds(self.penalty[0], jnp.mean(weights) * weights.size)
+
+    def trials(self, weights: Array, weighted: Array, lam: Array) -> Callable[[Array], Trial]:
+        spectrum = Spectrum.of(self.gram(weights), lam @ self.penalty)
+        signal = (spectrum.vectors @ self.transpose(weighted)) ** 2
+
+        def trial(log_lam: Array) -> Trial:
+            inverse = spectrum.inverse(log_lam - jnp.log(lam[0]))
+            shrinkage = spectrum.values * inverse
+            return Trial(jnp.sum(shrinkage), signal @ inverse, signal @ (shrinkage * inverse))
+
+        return trial
+
+
+@pytree
+class Dense(Penalized):
+    """A basis held as its (n, size) matrix."""
+
+    columns: Array
+    penalty: Array
+    n_lines: int = static()
+
+    def evaluate(self, coef: Array) -> Array:
+        return self.columns @ coef
+
+    def transpose(self, values: Array) -> Array:
+        return values @ self.columns
+
+    def gram(self, weights: Array) -> Array:
+        return self.columns.T @ (weights[:, None] * self.columns)

@@ -1,0 +1,139 @@
+"""Piecewise polynomial bases, which never form their n × size matrix.
+
+A row is its cell and its position in that cell. Evaluating is a gather from a small table,
+and every product with ``Xᵀ`` is a scatter of moments into one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgam.smoothers.penalized import Dense, Penalized
+from jaxgam.smoothers.protocol import pytree, static
+
+BINS = 256
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def gather(table: Array, cell: Array) -> Array:
+    """``table[cell]``, for cells that the host has checked."""
+    return table.at[cell].get(**_UNCHECKED)
+
+
+def scatter(size: int, cell: Array, values: Array) -> Array:
+    """The sum of the values in each cell."""
+    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[cell].add(values, **_UNCHECKED)
+
+
+def _moments(shape: tuple[int, ...], chunk: int, cell: Array, of: Callable, *rows: Any) -> Array:
+    """Sum ``of(*rows)`` by cell, a chunk of rows at a time so that it stays in cache."""
+    if chunk in (0, len(cell)):
+        return scatter(shape[0], cell, of(*rows))
+
+    @jax.checkpoint
+    def add(total: Array, part: tuple) -> tuple[Array, None]:
+        return total.at[part[0]].add(of(*part[1]), **_UNCHECKED), None
+
+    parts = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), (cell, rows))
+    return lax.scan(add, jnp.zeros(shape, rows[0].dtype), parts)[0]
+
+
+@pytree
+class Piecewise(Penalized):
+    """Row i of X is ``scale[i] × Σ_d position[i]^d × table[cell[i], d]``."""
+
+    cell: Array
+    position: Array | None  # None for a table of degree 0
+    scale: Array | None
+    table: Array  # (cells, degree + 1, size)
+    penalty: Array
+    n_lines: int = static()
+    chunk: int = static(default=0)  # rows to a pass of a scatter; 0 for all of them
+
+    def _scaled(self, values: Array) -> Array:
+        return values if self.scale is None else values * self.scale
+
+    def _powers(self, values: Array, position: Array | None, count: int = 0) -> Array:
+        """``values × position^d`` for d below ``count``, along a new last axis."""
+        powers, values = jnp.arange(count or self.table.shape[1]), values[..., None]
+        if position is not None:
+            square = position.reshape(-1, *[1] * (values.ndim - 1))
+            for bit in range((len(powers) - 1).bit_length()):  # fuses, where a stack would not
+                values, square = values * jnp.where(powers >> bit & 1, square, 1), square**2
+        return values
+
+    def evaluate(self, coef: Array) -> Array:
+        *lower, highest = (self.table @ coef).T
+        total = gather(highest, self.cell)
+        for column in reversed(lower):
+            total = total * self.position + gather(column, self.cell)
+        return self._scaled(total)
+
+    def transpose(self, values: Array) -> Array:
+        rows = self._scaled(values), self.position
+        moments = _moments(self.table.shape[:2], self.chunk, self.cell, self._powers, *rows)
+        return jnp.tensordot(moments, self.table, 2)
+
+    def gram(self, weights: Array) -> Array:
+        cells, order, _ = self.table.shape
+        count = 1 << (2 * order - 2).bit_length()
+        moments = _moments(
+            (cells, count),
+            self.chunk,
+            self.cell,
+            lambda values, position: self._powers(values, position, count),
+            self._scaled(self._scaled(weights)),
+            self.position,
+        )
+        hankel = moments[:, jnp.arange(order)[:, None] + jnp.arange(order)]
+        return jnp.tensordot(self.table, hankel @ self.table, ((0, 1), (0, 1)))
+
+    def cross(self, other: "Piecewise | Dense", weights: Array) -> Array:
+        """``Xᵀ W X_other``."""
+        cells, order, _ = self.table.shape
+        weights = self._scaled(weights)
+        if isinstance(other, Dense):
+            moments = _moments(
+                (cells, other.size, order),
+                self.chunk,
+                self.cell,
+                lambda values, position, x: self._powers(values[:, None] * x, position),
+                weights,
+                self.position,
+                other.columns,
+            )
+            return jnp.einsum("cdk,cld->kl", self.table, moments)
+        other_cells, other_order, _ = other.table.shape
+        moments = _moments(
+            (cells * other_cells, order, other_order),
+            self.chunk if order * other_order > 1 else 0,
+            self.cell * other_cells + other.cell,
+            lambda values, first, second: other._powers(self._powers(values, first), second),
+            other._scaled(weights),
+            self.position,
+            other.position,
+        ).reshape(cells, other_cells, order, other_order)
+        return jnp.einsum(
+            "adk,adl->kl", self.table, jnp.einsum("abde,bel->adl", moments, other.table)
+        )
+
+    def binned(self, weights: Array) -> "Piecewise":
+        """The same basis, with each row replaced by the mean row of its narrow bin.
+
+        A cross product then scatters one number for each row instead of sixteen.
+        """
+        if self.position is None:
+            return self
+        cells, order, size = self.table.shape
+        split = max(BINS // cells, 4)
+        part = jnp.clip(self.position * split, 0, split - 1).astype(self.cell.dtype)
+        cell = self.cell * split + part
+        rows = weights, self.position
+        moments = _moments((cells * split, order), self.chunk, cell, self._powers, *rows)
+        means = moments / jnp.where(moments[:, :1] > 0, moments[:, :1], 1)
+        table = means.reshape(cells, split, order) @ self.table
+        return replace(self, cell=cell, position=None, table=table.reshape(-1, 1, size))

@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+# The suite runs one process to a core, and idle BLAS threads would spin on the other's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def x64():
+    """Double precision for calls to the core; the front end needs no such setting."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("JAXGAM_DATA"):
+        pytest.skip("set JAXGAM_DATA to the folder of public data sets")
+    return Path(os.environ["JAXGAM_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time XLA compiles a program."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name", event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
