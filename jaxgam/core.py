@@ -16,6 +16,7 @@ from jaxgam.families.exponential import Gaussian
 from jaxgam.families.names import as_family
 from jaxgam.fitting import local_scoring as loop
 from jaxgam.fitting.design import Design
+from jaxgam.fitting.implicit import differentiable
 from jaxgam.fitting.spline import SplineFit, fit_spline, precision_of
 from jaxgam.fitting.state import Settings, State, Status
 from jaxgam.linalg.banded import banded_cholesky, banded_inverse, banded_logdet, banded_solve
@@ -35,6 +36,9 @@ __all__ = [
     "local_scoring",
     "smooth_spline",
 ]
+
+
+_differentiable = jax.jit(differentiable, static_argnames="settings")
 
 
 def _float_type(*arrays: Any) -> Any:
@@ -80,6 +84,9 @@ def local_scoring(
     max_iter: int = loop.MAX_ITER,
 ) -> State:
     """Maximise a penalized likelihood by local scoring.
+
+    `grad` reaches lam, y, the weights, the offset and whatever the likelihood closes over,
+    by implicit differentiation. A lam that the fit chose itself is a constant to it.
 
     Args:
         design: from `jaxgam.design`.
@@ -155,6 +162,6 @@ def _fit(
             family.information is None and family.has_expected and design.has_df
         )
         inputs = loop.make_inputs(design, family, y, weights, offset, lam)
-        return loop.compiled(
+        return _differentiable(
             design, family, inputs, max_iter, Settings(method, expected, modified=modified)
         )

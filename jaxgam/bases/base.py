@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -42,6 +43,23 @@ class Basis(ABC):
     def stand_in(self, x: Covariates, knots: int) -> "Basis":
         """A `direct` basis that takes this one's place while smoothness is being chosen."""
         return self
+
+    def shrunk(self) -> "Basis":
+        """The basis with a light penalty on its lines, so that lam = inf leaves a constant.
+
+        This is the shrinkage smoother of Marra and Wood (2011).
+        """
+        if not self.direct:
+            raise ValueError(
+                'select=True needs penalized bases: not k="all" on many values, a shape or a '
+                "local smoother. Give such a term a df, or use s(x)."
+            )
+        if self.n_lines < 2:
+            return self
+        penalty = self.penalty.copy()
+        least = np.min(penalty, axis=1, where=penalty > 0, initial=1, keepdims=True)
+        penalty[:, 1 : self.n_lines] = least / 100
+        return replace(self, penalty=penalty, n_lines=1)  # type: ignore[type-var]
 
     def columns(self, x: Covariates) -> np.ndarray:
         """`matrix`, dense."""

@@ -37,7 +37,7 @@ class Lines:
 
     def __init__(self, design: Design, modified: bool, dtype: Any) -> None:
         self.own, self.fitted, columns, index, predictor = [], [], [], [], []
-        for stack, where in design.parts(np.arange(design.free.size)):  # type: ignore[arg-type]
+        for stack, where in design.parts(np.arange(design.free.size)):
             count = stack.smoother.n_lines
             if is_parametric(stack):
                 own = stack.smoother.columns.mT

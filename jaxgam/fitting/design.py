@@ -65,7 +65,12 @@ class Design:
     has_df: bool = static(default=False)
     binned: bool = static(default=False)  # cross products between terms use narrow bins
 
-    def parts(self, coef: Array) -> Iterator[tuple[Stack, Array]]:
+    @property
+    def scatters(self) -> bool:
+        """Whether any term is held as cells, not as a matrix."""
+        return not all(isinstance(stack.smoother, Dense) for stack in self.stacks)
+
+    def parts(self, coef: Any) -> Iterator[tuple[Stack, Any]]:
         """Each stack with its (terms, size) share of a coefficient vector."""
         offset = 0
         for stack in self.stacks:

@@ -1,6 +1,7 @@
 """The direct solver: the penalized normal equations of all the terms at once."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -49,11 +50,7 @@ class Direct:
     def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step:
         design, family, method = problem.design, problem.family, self.settings.method
         expansion = local.expansion
-        whole, pull_back = jax.vjp(
-            lambda eta, weights: information(problem, eta, weights, self.coarse),
-            point.eta,
-            expansion.weights,
-        )
+        whole = information(problem, point.eta, expansion.weights, self.coarse)
         gram = restrict(design, whole)
         score = jnp.where(design.free, design.transpose(expansion.score), 0)
         moderate = typical_information(design.penalty, jnp.diagonal(gram))
@@ -78,9 +75,14 @@ class Direct:
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
             if family.smooth_weights and method != "ocv":
-                on_eta, on_weights = pull_back(restrict(design, choice.sensitivity))
-                more, on_theta = jax.vjp(weights_at, point.eta, point.theta)[1](on_weights)
-                tilt = jnp.where(design.free, design.transpose(on_eta + more), 0)
+                # The tilt is a small correction, for which the binned columns are ample.
+                rough = problem._replace(design=replace(design, stacks=self.coarse))
+                on_eta, on_theta = jax.vjp(
+                    lambda eta, theta: information(rough, eta, weights_at(eta, theta)),
+                    point.eta,
+                    point.theta,
+                )[1](restrict(design, choice.sensitivity))
+                tilt = jnp.where(design.free, rough.design.transpose(on_eta), 0)
                 memory = memory._replace(
                     tilt=jnp.where(jnp.isfinite(tilt), tilt, old.tilt), theta_tilt=on_theta
                 )

@@ -27,6 +27,7 @@ from jaxgam.fitting.state import (
     Step,
 )
 from jaxgam.linalg.dense import epsilon
+from jaxgam.linalg.programs import quick_jit
 
 MAX_ITER = 200
 MAX_HALVINGS = 100
@@ -133,24 +134,42 @@ def local_scoring(
             lambda carry: _iterate(problem, solver, settings, carry),
             carry,
         )
-        point = carry.point
-        params = family.unflatten(point.theta)
-        data = family.refresh(problem.data, point.eta, params)
-        final = family.expand(data, point.eta, point.theta, settings.expected)
-        return State(
-            point.coef,
-            by_row(point.eta),
-            jnp.where(jnp.isnan(inputs.lam), point.lam / design.lam_unit, inputs.lam),
-            params,
-            jnp.sum(family.deviances(data, point.eta, params)),
-            jnp.where(carry.status == RUNNING, Status.MAX_ITERATIONS.value, carry.status),
-            carry.iteration,
-            by_row(final.score),
-            by_row(own_weights(final)),
-        )
+        status = jnp.where(carry.status == RUNNING, Status.MAX_ITERATIONS.value, carry.status)
+        state = conclude(problem, carry.point, settings, status, carry.iteration)
+        return state._replace(lam=jnp.where(jnp.isnan(inputs.lam), state.lam, inputs.lam))
 
 
-compiled = jax.jit(local_scoring, static_argnames="settings")
+def conclude(
+    problem: Problem, point: Point, settings: Settings, status: Array, n_iter: Array
+) -> State:
+    """The result at a point."""
+    family, params = problem.family, problem.family.unflatten(point.theta)
+    data = family.refresh(problem.data, point.eta, params)
+    final = family.expand(data, point.eta, point.theta, settings.expected)
+    return State(
+        point.coef,
+        by_row(point.eta),
+        point.lam / problem.design.lam_unit,
+        params,
+        jnp.sum(family.deviances(data, point.eta, params)),
+        status,
+        n_iter,
+        by_row(final.score),
+        by_row(own_weights(final)),
+    )
+
+
+_PROGRAMS = {
+    scatters: quick_jit(local_scoring, scatters=scatters, static_argnames="settings")
+    for scatters in (False, True)
+}
+
+
+def compiled(
+    design: Design, family: Family, inputs: Inputs, max_iter: Any, settings: Settings
+) -> State:
+    """`local_scoring` as one compiled program."""
+    return _PROGRAMS[design.scatters](design, family, inputs, max_iter, settings)
 
 
 def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry) -> _Carry:
@@ -182,7 +201,13 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     step = solver.step(problem, point, local, carry.memory)
 
     finite = jnp.isfinite(step.decrement)
-    small = finite & (jnp.abs(step.decrement) <= eps**0.75 * scale + floor)
+    # The last step is still taken, and leaves a small fraction of this.
+    tolerance = max(eps**0.75, 1e-7 if problem.design.binned else 0)
+    if family.discrete:
+        # Under separation there is no optimum to reach, only a deviance that stops falling.
+        certain = (data.weights > 0) & (jnp.abs(expansion.weights[0, 0]) < eps**2 * data.weights)
+        tolerance = jnp.where(jnp.any(certain), max(tolerance, 1e-4), tolerance)
+    small = finite & (jnp.abs(step.decrement) <= tolerance * scale + floor)
     length = jnp.asarray(finite, deviance.dtype)
     if solver.searches:
         size = jnp.sum(jnp.abs(expansion.loss) + jnp.abs(data.weights * data.saturated))

@@ -126,15 +126,22 @@ def lay_out(
     for k in range(len(model.lines)):
         mine = [j for j, term in enumerate(model.terms) if term.predictor == k]
         merged = [j for j in mine if is_merged(j)]
-        for stack, source in (
-            _merged(model, table, k, merged, pad and (dense or len(merged) > 1)),
-            *_stacked(model, table, [j for j in mine if j not in merged], solver, chunk),
-        ):
-            stacks.append(stack)
-            sources.append(source)
+        parts = _stacked(model, table, [j for j in mine if j not in merged], solver, chunk)
+        first = parts[0][0] if parts else None
+        only_intercept = len(merged) == 1 and not model.terms[merged[0]].inputs
+        if solver == "direct" and only_intercept and first and first.smoother.n_lines and not first.varying:
+            # The first spline's constant can be the intercept, which halves the program.
+            parts[0][1][0] = model.spans[merged[0]].start
+        else:
+            parts.insert(0, _merged(model, table, k, merged, pad and (dense or len(merged) > 1)))
+        stacks += [stack for stack, _ in parts]
+        sources += [source for _, source in parts]
     source = np.concatenate(sources)
     place = np.full(model.size + 1, len(source))
     place[source] = np.arange(len(source))
+    for term, span in model:  # a constant that has no column of its own is the intercept's
+        if term.centred and term.by is None and place[span.start] == len(source):
+            place[span.start] = place[model.lines[term.predictor].kept[0]]
 
     free = np.append(model.free, False)[source]
     if family is not None and not family.has_intercept and (rowwise or solver == "direct"):

@@ -13,7 +13,7 @@ from jaxgam.errors import MAX_CELLS, MAX_COLUMNS, check_size, suggest
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table, take
 
-_SAMPLE = 4096
+_SAMPLE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,7 @@ def _identify(model: Model, predictor: int, table: Table) -> Lines:
         return np.hstack([*lines, np.ones((len(some[ROWS]), 1))])
 
     # Centring first keeps a column such as a timestamp from looking like the intercept.
-    sample = columns(slice(None, None, max(rows // max(_SAMPLE, 4 * count), 1)))
+    sample = columns(slice(None, None, max(rows // max(_SAMPLE, 20 * count), 1)))
     intercept = not parts[0].term.inputs
     centre = sample.mean(axis=0) * intercept
     centre[[0, -1]] = 0
@@ -160,6 +160,8 @@ def _identify(model: Model, predictor: int, table: Table) -> Lines:
         kept = _independent(triangle[:, :-1], centre[:-1] * np.sqrt(rows))
 
     rotation, root = np.linalg.qr(triangle[:, :-1][:, kept])
+    signs = np.sign(np.diagonal(root))
+    rotation, root = rotation * signs, root * signs[:, None]
     whitening = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
     others = np.append(~kept, True)
     alias = whitening @ rotation.T @ triangle[:, others]

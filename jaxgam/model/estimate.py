@@ -193,7 +193,24 @@ def run_all(study: Study, options: Options) -> Solution:
         before = stage.model, run(study, stage, options, before)
         iterations, status = iterations + before[1].n_iter, status or before[1].status
     assert before is not None
-    return before[1]._replace(n_iter=iterations, status=status)
+    return _anchored(study, before[1]._replace(n_iter=iterations, status=status))
+
+
+def _anchored(study: Study, solution: Solution) -> Solution:
+    """Where the likelihood ignores a constant, make eta the linear terms plus centred smooths."""
+    if study.family.has_intercept:
+        return solution
+    table, _, weights = study.rows
+    coef = solution.coef.copy()
+    shift = coef[0] + sum(
+        np.average(term.evaluate(table, coef[span]), weights=weights)
+        for term, span in study.model
+        if term.centred and term.by is None
+    )
+    coef[0] -= shift
+    with jax.enable_x64(True):
+        params = jax.tree.map(np.asarray, study.family.shifted(solution.params, -shift))
+    return solution._replace(coef=coef, eta=solution.eta - shift, params=params)
 
 
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:

@@ -17,7 +17,9 @@ from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.layout import fastest_solver, lay_out
 from jaxgam.formula.likelihood import checked
+from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study, read_study, with_bases
+from jaxgam.linalg.blas import one_blas_thread
 from jaxgam.model.estimate import Options, estimate, report_doubts
 from jaxgam.model.fit import Fit
 
@@ -41,6 +43,7 @@ def gam(
     method: str = "reml",
     solver: str = "auto",
     missing: str = "raise",
+    select: bool = False,
     max_iter: int = MAX_ITER,
     dtype: Any = "float64",
     context: Mapping[str, Any] | None = None,
@@ -58,6 +61,7 @@ def gam(
             is known), ``"ubre"``, ``"ocv"``, or ``"local-gcv"`` for GCV at each smooth.
         solver: ``"auto"``, ``"backfit"`` or ``"direct"``. It changes only the time taken.
         missing: ``"raise"``, or ``"drop"`` to leave out rows with a missing value.
+        select: penalize each spline's line too, so that a useless term shrinks to zero.
         max_iter: the cap on iterations of local scoring.
         dtype: ``"float32"`` fits in single precision, for accelerators. Results are float64.
         context: the functions and constants that the formula may name. By default they
@@ -68,8 +72,18 @@ def gam(
     """
     options = Options(method, solver, max_iter, np.dtype(dtype).name)
     frame, context = Frame(data), callers_variables(context)
-    study = read_study(formula, frame, as_family(family), context, weights, offset, missing)
-    return fit_study(study, options)
+    with one_blas_thread():
+        study = read_study(formula, frame, as_family(family), context, weights, offset, missing)
+        return fit_study(shrinkable(study) if select else study, options)
+
+
+def shrinkable(study: Study) -> Study:
+    """The study with a penalty on the lines of every smooth that has no df target."""
+    terms = [
+        replace(term, basis=term.basis.shrunk()) if term.lam and np.isnan(term.df) else term
+        for term in study.model.terms
+    ]
+    return replace(study, model=Model.of(terms, study.rows.table))
 
 
 def fit_study(study: Study, options: Options) -> Fit:

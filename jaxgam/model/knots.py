@@ -75,6 +75,7 @@ def grow(study: Study, solution: Solution) -> Study | None:
             study, solution, j
         ):
             basis, more = cubic_spline(_own_values(study, j), 2 * size, terms[j].basis.period)  # type: ignore[attr-defined]
+            basis = basis.shrunk() if basis.n_lines > terms[j].basis.n_lines else basis
             terms[j] = replace(terms[j], basis=basis, growable=more)
     if tuple(terms) == study.model.terms:
         return None

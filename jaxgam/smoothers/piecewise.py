@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxgam.smoothers.penalized import Dense, Penalized
 from jaxgam.smoothers.protocol import pytree, static
 
-BINS = 256
+BINS = 128
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -136,4 +136,4 @@ class Piecewise(Penalized):
         moments = _moments((cells * split, order), self.chunk, cell, self._powers, *rows)
         means = moments / jnp.where(moments[:, :1] > 0, moments[:, :1], 1)
         table = means.reshape(cells, split, order) @ self.table
-        return replace(self, cell=cell, position=None, table=table.reshape(-1, 1, size))
+        return replace(self, cell=cell, position=None, table=table.reshape(-1, 1, size), chunk=0)
