@@ -33,7 +33,8 @@ def penalized_fit(xs, lams, y, family):
     columns = np.hstack([np.ones((len(y), 1)), *(rows[:, 1:] for rows, _ in parts)])
     penalty = block_diag(0, *(lam * k[1:, 1:] for lam, (_, k) in zip(lams, parts, strict=True)))
     coef = np.zeros(len(penalty))
-    coef[0] = np.log(y.mean()) if family == "poisson" else 0
+    if family == "poisson":
+        coef = np.linalg.solve(columns.T @ columns + penalty, columns.T @ np.log(y + 1))
     for _ in range(25):
         mean = MEANS[family](columns @ coef)
         weights = VARIANCES[family](mean)

@@ -14,7 +14,7 @@ from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Local, Point, Problem, Settings, Step
 from jaxgam.fitting.tuning import match_df
 from jaxgam.linalg import dense
-from jaxgam.smoothers.penalized import Spectrum, typical_information
+from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 
 def information(
@@ -53,7 +53,7 @@ class Direct:
         whole = information(problem, point.eta, expansion.weights, self.coarse)
         gram = restrict(design, whole)
         score = jnp.where(design.free, design.transpose(expansion.score), 0)
-        moderate = typical_information(design.penalty, jnp.diagonal(gram))
+        moderate = starting_lam(design.penalty, jnp.diagonal(gram))
         lam = jnp.where(jnp.isnan(point.lam), moderate, point.lam)
         if design.has_df:
             lam = jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))

@@ -30,8 +30,18 @@ def lam_bounds(penalty: Array, information: Array) -> tuple[Array, Array]:
     )
 
 
+def starting_lam(penalty: Array, information: Array) -> Array:
+    """A lam that leaves about a third of the basis free.
+
+    From a smoother start, the search can miss a fast wiggle and settle on a line.
+    """
+    acts = penalty > 0
+    logs = jnp.sum(jnp.log(jnp.where(acts, penalty, 1)), -1) / jnp.maximum(jnp.sum(acts, -1), 1)
+    return typical_information(penalty, information) * jnp.exp(-logs)
+
+
 def typical_information(penalty: Array, information: Array) -> Array:
-    """The mean information about the penalized coefficients: a moderate lam."""
+    """The mean information about the penalized coefficients."""
     acts = penalty > 0
     total = jnp.sum(jnp.where(acts, jnp.abs(information), 0), -1)
     return total / jnp.maximum(jnp.sum(acts, -1), 1) + dense.epsilon(information) ** 2

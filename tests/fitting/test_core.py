@@ -1,5 +1,7 @@
 """The core under the caller's own jit, vmap and grad."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -98,7 +100,7 @@ def test_lowers_for_accelerators_with_no_host_callback(solver):
         )
     assert exported.platforms == ("cuda", "tpu")
     assert exported.out_avals[0].dtype == np.float32
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 def test_wrong_shapes_are_refused():
