@@ -36,7 +36,7 @@ class Lines:
     """The columns that the projection fits, and where their coefficients are."""
 
     def __init__(self, design: Design, modified: bool, dtype: Any) -> None:
-        self.own, self.fitted, columns, index, predictor = [], [], [], [], []
+        self.own, columns, index, predictor = [], [], [], []
         for stack, where in design.parts(np.arange(design.free.size)):
             count = stack.smoother.n_lines
             if is_parametric(stack):
@@ -239,7 +239,9 @@ class Backfit:
         pearson = jnp.sum(residual**2 / jnp.where(weights > 0, weights, jnp.inf))
         scale = local.scale
         if problem.family.has_scale:
-            scale *= problem.count / jnp.maximum(problem.count - used - 1, problem.count / 10)
+            scale *= problem.observations / jnp.maximum(
+                problem.observations - used - 1, problem.observations / 10
+            )
 
         def tune(one: Smoother, coef: Array, lam: Array, target: Array, is_open: Array) -> tuple:
             bounds = one.bounds(weights)
@@ -256,7 +258,7 @@ class Backfit:
                 chosen = tuning.maximise_reml(trial, scale, max(one.n_lines, 1), bounds, log_lam)
             elif method:
                 total = pearson + (weighted + residual) @ current
-                best = tuning.minimise_gcv(trial, total, problem.count, bounds)
+                best = tuning.minimise_gcv(trial, total, problem.observations, bounds)
                 # A search is only so precise, and chasing its last digits would never end.
                 moves = (jnp.abs(best - log_lam) > 0.01) & (local.iteration < MAX_TUNINGS)
                 chosen = jnp.where(moves | first, best, log_lam)

@@ -25,7 +25,7 @@ class Working(NamedTuple):
     coef: Array
     deviance: Array
     free: Array
-    count: Array
+    observations: Array
     scale: Array | None  # None where it is estimated
     floor: Array
 
@@ -43,7 +43,7 @@ def reml(fit: Working) -> Slopes:
     roughness = pulls @ fit.coef
     scale, hessian = fit.scale, shares @ shares.T - penalties @ fit.inverse**2 @ penalties.T
     if scale is None:
-        spare = jnp.maximum(fit.count - jnp.sum(fit.free & (total == 0)), 1)
+        spare = jnp.maximum(fit.observations - jnp.sum(fit.free & (total == 0)), 1)
         scale = (fit.deviance + jnp.sum(roughness) + fit.floor) / spare
         hessian -= jnp.outer(roughness / scale, roughness / scale) / spare
     gradient = roughness / scale + jnp.sum(penalties * jnp.diagonal(fit.inverse) - shares, 1)
@@ -57,7 +57,9 @@ def gcv(fit: Working) -> Slopes:
     frequentist = influence @ fit.inverse
     scale = fit.scale
     if scale is None:
-        scale = (fit.deviance + fit.floor) / jnp.maximum(fit.count - jnp.trace(influence), 1e-3)
+        scale = (fit.deviance + fit.floor) / jnp.maximum(
+            fit.observations - jnp.trace(influence), 1e-3
+        )
     moves = -(penalties * fit.coef) @ fit.inverse  # dβ / d log lam
     gradient = -2 * moves @ (total * fit.coef) / scale - 2 * penalties @ jnp.diagonal(frequentist)
     mixed = (penalties * (fit.inverse @ (total * fit.coef))) @ moves.T

@@ -37,9 +37,9 @@ PATIENCE = 12  # iterations without progress, after which nonlinear smoothers ar
 class Start(NamedTuple):
     """A point to start from, such as a related fit."""
 
-    coef: Array
-    theta: Array
-    lam: Array  # in the units of x; NaN where there is no guess
+    coef: Any
+    theta: Any
+    lam: Any  # in the units of x; NaN where there is no guess
 
 
 class Inputs(NamedTuple):
@@ -49,7 +49,7 @@ class Inputs(NamedTuple):
     weights: Array
     offset: Array  # (K, n)
     lam: Array  # (m,), in the units of x; NaN where a df target or the method decides
-    count: Array  # the number of observations
+    observations: Array
     start: Start
     warm: Array  # whether to use `start`
 
@@ -101,7 +101,7 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     lam = jnp.minimum(lam, float(jnp.finfo(dtype).max) ** 0.4)  # infinite, to every digit
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
     data = family.prepare(y, weights, lax.stop_gradient(neutral))
-    problem = Problem(design, family, data, is_open, inputs.count)
+    problem = Problem(design, family, data, is_open, inputs.observations)
     return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
 
 
@@ -194,7 +194,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     magnitude = jnp.sum(jnp.abs(own_weights(expansion)) * point.eta**2)
     floor = (16 * eps) ** 2 * magnitude + float(jnp.finfo(magnitude.dtype).tiny) ** 0.5
     if family.has_scale:
-        scale = (jnp.abs(deviance) + floor) / problem.count
+        scale = (jnp.abs(deviance) + floor) / problem.observations
     else:
         scale = family.dispersion(data, expansion)
     local = Local(expansion, deviance, scale, floor, carry.full_step, carry.iteration)

@@ -74,7 +74,7 @@ def choose(
             point.coef + change,
             jnp.maximum(deviance, eps**0.5 * local.deviance),
             design.free,
-            problem.count,
+            problem.observations,
             None if problem.family.has_scale else local.scale,
             local.floor,
         )
@@ -151,5 +151,5 @@ def _ocv_gradient(
         left_out = eta - expansion.score * variance[0] / spare
         return jnp.sum(family.loss(data, left_out, family.unflatten(point.theta)))
 
-    scale = (fit.deviance + fit.floor) / problem.count if fit.scale is None else fit.scale
+    scale = (fit.deviance + fit.floor) / problem.observations if fit.scale is None else fit.scale
     return jax.grad(loss)(jnp.zeros_like(point.lam)) / scale

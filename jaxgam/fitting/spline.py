@@ -46,7 +46,7 @@ def precision_of(*arrays: Any) -> Any:
         isinstance(one, jax.core.Tracer) for one in leaves
     )
     wide = any(getattr(one, "dtype", None) == np.float64 for one in leaves)
-    return jax.enable_x64(bool(jax.config.jax_enable_x64) or (wide and not traced))
+    return jax.enable_x64(jnp.result_type(float) == np.float64 or (wide and not traced))
 
 
 def _span(knots: Array) -> Array:

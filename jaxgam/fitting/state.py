@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     family: Family
     data: Data
     open: Array  # (m,): which smoothing parameters the method chooses
-    count: Array  # the number of observations
+    observations: Array
 
 
 class Point(NamedTuple):

@@ -246,7 +246,8 @@ class Evaluator:
         if bare in SUMMARIES and single:
             return self._summary(bare, node.args[0])
         if method in SUMMARIES and owner in self.frame and not node.args and not node.keywords:
-            return self._summary("sd" if method == "std" else method, node.func.value)  # type: ignore[attr-defined]
+            column = node.func.value  # type: ignore[attr-defined]
+            return self._summary("sd" if method == "std" else method, column)
         if name in ("center", "scale", "standardize") and single:
             centred = self._numbers(node.args[0]) - self._summary("mean", node.args[0])
             return Column(centred / (1 if name == "center" else self._summary("sd", node.args[0])))

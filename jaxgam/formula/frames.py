@@ -78,7 +78,7 @@ def read_column(values: Any, name: str) -> Column:
             plain = series.dtype.is_float() or series.dtype.is_integer()
             values = series.to_numpy() if plain else pd.Series(series.to_list(), dtype=object)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     # NumPy would turn the NaN in a list of text into the text "nan".
     array = np.asarray(values, object if isinstance(values, list | tuple) else None)
     if array.ndim == 2 and array.shape[1] == 1:

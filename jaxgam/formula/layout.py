@@ -129,7 +129,13 @@ def lay_out(
         parts = _stacked(model, table, [j for j in mine if j not in merged], solver, chunk)
         first = parts[0][0] if parts else None
         only_intercept = len(merged) == 1 and not model.terms[merged[0]].inputs
-        if solver == "direct" and only_intercept and first and first.smoother.n_lines and not first.varying:
+        if (
+            solver == "direct"
+            and only_intercept
+            and first
+            and first.smoother.n_lines
+            and not first.varying
+        ):
             # The first spline's constant can be the intercept, which halves the program.
             parts[0][1][0] = model.spans[merged[0]].start
         else:
@@ -245,7 +251,7 @@ def _stacked(
         source = np.full((len(chosen), stacked.size), -1)
         for row, j in zip(source, chosen, strict=True):
             row[: model.terms[j].basis.size] = np.arange(model.spans[j].start, model.spans[j].stop)
-        slots = np.array(
+        slots: Any = np.array(
             [range(model.slots[j].start, model.slots[j].stop) for j in chosen], np.int32
         )
         result.append(

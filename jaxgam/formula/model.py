@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -108,6 +108,12 @@ class Model:
             eta[term.predictor] += term.evaluate(table, coef[span])
         return eta
 
+    def transpose(self, table: Table, values: np.ndarray) -> np.ndarray:
+        """``Xᵀ values``, for values of shape (K, n)."""
+        return np.concatenate(
+            [term.transpose(table, values[term.predictor]) for term in self.terms]
+        )
+
 
 class _Columns(NamedTuple):
     term: Term
@@ -150,7 +156,7 @@ def _identify(model: Model, predictor: int, table: Table) -> Lines:
     intercept = not parts[0].term.inputs
     centre = sample.mean(axis=0) * intercept
     centre[[0, -1]] = 0
-    triangle = np.linalg.qr(sample - centre, "r")
+    triangle: Any = np.linalg.qr(sample - centre, "r")
     kept = _independent(triangle[:, :-1], centre[:-1] * np.sqrt(len(sample)))
     seen = len(sample)
     if seen < rows and not (intercept and kept.all()):  # the sample may have missed rare values

@@ -83,6 +83,16 @@ class Study:
             table[given[0]] = Variable("offset", "number").encode(frame.argument(offset, "offset"))
         return fill_missing({**table, ROWS: np.zeros(len(frame))}, self.rows.table)
 
+    def with_stand_ins(self, size: int) -> Model:
+        """The model with a penalized basis for each term that has none, of about this size."""
+        terms = list(self.model.terms)
+        odd = [j for j, term in enumerate(terms) if not term.basis.direct]
+        room = size - sum(term.basis.size for term in terms if term.basis.direct)
+        for j in odd:
+            x, knots = terms[j].covariates(self.rows.table), min(max(room // len(odd), 20), 150)
+            terms[j] = replace(terms[j], basis=terms[j].basis.stand_in(x, knots))
+        return Model.of(terms, self.rows.table) if odd else self.model
+
     def in_place(self, fitted: np.ndarray, idle: Any) -> np.ndarray:
         """Values for the fitted rows and for the idle ones, back in the data's order."""
         if self.live.all():

@@ -61,6 +61,9 @@ class Term:
     def evaluate(self, table: Table, coef: np.ndarray) -> np.ndarray:
         return scaled(self.basis.evaluate(self.covariates(table), coef), self.scale(table))
 
+    def transpose(self, table: Table, values: np.ndarray) -> np.ndarray:
+        return self.basis.transpose(self.covariates(table), scaled(values, self.scale(table)))
+
 
 ROWS = ""  # the key of a column of zeros that every table has
 
@@ -100,7 +103,7 @@ def read_call(source: str, context: Mapping[str, Any]) -> Call:
         if keyword.arg != "by":
             options[keyword.arg] = option(keyword.value, context)
         elif isinstance(keyword.value, ast.Constant):
-            by = escape(f"`{keyword.value.value}`")
+            by = escape(f"`{keyword.value.value!s}`")
         else:
             by = ast.unparse(keyword.value)
     variables = node.args[:count]
@@ -139,8 +142,8 @@ def smooth_terms(
         built = _build(
             BUILDERS[call.function or ""],
             call,
-            x if whole else [one[table[by] == level] for one in x],
-        )  # type: ignore[index]
+            x if whole else [one[table[by or ""] == level] for one in x],
+        )
         term = Term(
             name if level is None else f"{name}[{levels[level]}]",
             predictor,
@@ -163,7 +166,7 @@ def _with_smoothness(term: Term, built: Built) -> Term:
         lam = np.asarray(lam)
         if lam.dtype.kind not in "fiu" or not np.all(lam >= 0) or lam.size not in (1, count or 1):
             raise ValueError(
-                f"lam for {term.label} must be {count or 1} number(s) of at least 0, not {built.lam!r}."
+                f"lam for {term.label} must be {count or 1} number(s) ≥ 0, not {built.lam!r}."
             )
     elif df is not None and basis.direct and not basis.n_lines - 1 < df < basis.size - 1:
         lam, df = np.inf if df < basis.size - 1 else 0.0, None

@@ -66,7 +66,7 @@ def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Arra
         product = jnp.matmul(later, earlier, precision="highest")
         return product / jnp.max(product[:, :5, :5], axis=(1, 2), keepdims=True)
 
-    steps = jax.vmap(lambda *row: _step(identity, *row, noise))(gaps, weights, weighted)
+    steps = jax.vmap(_step, (None, 0, 0, 0, None))(identity, gaps, weights, weighted, noise)
     states = lax.associative_scan(compose, jnp.concatenate([identity[None], steps[:-1]]))[..., 0]
     return states / states[:, :1]
 

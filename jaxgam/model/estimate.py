@@ -74,7 +74,7 @@ def plan(study: Study, options: Options) -> list[Stage]:
     if not (is_open.any() or adjusts):
         return [Stage(model, solver, fixed)]
 
-    joint = model if direct else _stand_in(study)
+    joint = study.with_stand_ins(JOINT_SIZE)
     shared = [term.basis.shares_lam for term in model.terms for _ in term.lam]
     worthwhile = adjusts or np.any(is_open & shared)
     if options.method == "local-gcv" or joint.size > JOINT_SIZE or not worthwhile:
@@ -88,20 +88,6 @@ def plan(study: Study, options: Options) -> list[Stage]:
     elif options.solver not in ("auto", stages[0].solver):
         stages.append(Stage(model, options.solver, held))
     return stages
-
-
-def _stand_in(study: Study) -> Model:
-    """The model with a penalized basis in place of each smoother that has none."""
-    table, terms = study.rows.table, list(study.model.terms)
-    odd = [j for j, term in enumerate(terms) if not term.basis.direct]
-    room = JOINT_SIZE - sum(term.basis.size for term in terms if term.basis.direct)
-    for j in odd:
-        term = terms[j]
-        basis = term.basis.stand_in(term.covariates(table), int(np.clip(room // len(odd), 20, 150)))
-        terms[j] = replace(term, basis=basis)
-        if not term.basis.shares_lam:
-            terms[j] = replace(terms[j], lam=(np.nan,) * len(basis.lam_unit), df=np.nan)
-    return Model.of(terms, table)
 
 
 def carried_lam(before: Model, lam: np.ndarray, after: Model) -> np.ndarray:

@@ -68,7 +68,7 @@ class Piecewise(Penalized):
 
     def evaluate(self, coef: Array) -> Array:
         *lower, highest = (self.table @ coef).T
-        total = gather(highest, self.cell)
+        total: Any = gather(highest, self.cell)
         for column in reversed(lower):
             total = total * self.position + gather(column, self.cell)
         return self._scaled(total)

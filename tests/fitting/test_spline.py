@@ -25,10 +25,10 @@ def reinsch(x, y, lam):
         lam, h = Decimal(lam), np.diff(x)
         r = 1 / h
         middle = -r[:-1] - r[1:]
-        d0 = list((h[:-1] + h[1:]) / 3 + lam * (r[:-1] ** 2 + middle**2 + r[1:] ** 2)) + [1, 1]
-        d1 = list(h[1:-1] / 6 + lam * r[1:-1] * (middle[:-1] + middle[1:])) + [0, 0]
-        d2 = list(lam * r[1:-2] * r[2:-1]) + [0, 0]
-        b = list(np.diff(np.diff(y) * r)) + [0, 0]
+        d0 = [*list((h[:-1] + h[1:]) / 3 + lam * (r[:-1] ** 2 + middle**2 + r[1:] ** 2)), 1, 1]
+        d1 = [*list(h[1:-1] / 6 + lam * r[1:-1] * (middle[:-1] + middle[1:])), 0, 0]
+        d2 = [*list(lam * r[1:-2] * r[2:-1]), 0, 0]
+        b = [*list(np.diff(np.diff(y) * r)), 0, 0]
         size = len(x) - 2
         for i in range(size):
             first, second = d1[i] / d0[i], d2[i] / d0[i]
