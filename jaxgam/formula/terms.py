@@ -52,6 +52,11 @@ class Term:
         """Its variables; the intercept gets a column that only gives the number of rows."""
         return [table[key] for key in self.inputs or (ROWS,)]
 
+    def own_covariates(self, table: Table) -> Covariates:
+        """Its variables on the rows of its own level of `by`."""
+        rows = slice(None) if self.level is None else table[self.by or ""] == self.level
+        return [values[rows] for values in self.covariates(table)]
+
     def scale(self, table: Table) -> np.ndarray | None:
         """What `by` multiplies each row by."""
         if self.by is None:

@@ -15,7 +15,7 @@ from jaxgam.fitting.state import Settings, State, Status
 from jaxgam.formula.layout import Layout, fastest_solver, lay_out, pad_rows, padded_rows
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
-from jaxgam.formula.terms import ROWS
+from jaxgam.formula.terms import ROWS, parametric_term
 from jaxgam.inference.solution import Solution
 from jaxgam.model import knots
 
@@ -207,6 +207,15 @@ def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
     if study is not first[0] and not knots.were_needed(first[0].model, study, solution):
         return first
     return study, solution
+
+
+def null_deviance(study: Study, solution: Solution) -> float:
+    """The deviance of the intercepts alone, with the family's parameters where they are."""
+    count = len(study.model.lines)
+    model = Model.of([parametric_term([], [], {}, {}, k) for k in range(count)], study.rows.table)
+    coef = np.mean(solution.eta - study.offset(study.rows.table), axis=1)
+    stage = Stage(model, "direct", Settings(hold_params=bool(solution.params)))
+    return run(study, stage, Options(), (model, solution._replace(coef=coef))).deviance
 
 
 def report_doubts(study: Study, solution: Solution) -> None:

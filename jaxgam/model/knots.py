@@ -58,12 +58,6 @@ def _leaves_pattern(study: Study, solution: Solution, index: int) -> bool:
     return bool(np.sum(ratios - 1) > 5 * np.sqrt(2 * len(ratios)))
 
 
-def _own_values(study: Study, index: int) -> np.ndarray:
-    term, table = study.model.terms[index], study.rows.table
-    x = table[term.inputs[0]]
-    return x if term.level is None else x[table[term.by or ""] == term.level]
-
-
 def grow(study: Study, solution: Solution) -> Study | None:
     """The study with twice the knots where they are needed, or None if they are nowhere."""
     terms = list(study.model.terms)
@@ -74,7 +68,11 @@ def grow(study: Study, solution: Solution) -> Study | None:
         if _exceeds(study, solution, j, CROWDED * (size - 1)) or _leaves_pattern(
             study, solution, j
         ):
-            basis, more = cubic_spline(_own_values(study, j), 2 * size, terms[j].basis.period)  # type: ignore[attr-defined]
+            basis, more = cubic_spline(
+                study.model.terms[j].own_covariates(study.rows.table)[0],
+                2 * size,
+                terms[j].basis.period,
+            )  # type: ignore[attr-defined]
             basis = basis.shrunk() if basis.n_lines > terms[j].basis.n_lines else basis
             terms[j] = replace(terms[j], basis=basis, growable=more)
     if tuple(terms) == study.model.terms:
@@ -99,7 +97,7 @@ def limits(study: Study, solution: Solution) -> Iterator[str]:
             continue
         tight = _exceeds(study, solution, j, _LIMITING * (size - 1))
         if (tight or _leaves_pattern(study, solution, j)) and len(
-            distinct(_own_values(study, j))
+            distinct(study.model.terms[j].own_covariates(study.rows.table)[0])
         ) > size:
             yield (
                 f"k={size} limits {term.label}: the data ask for a curve that its knots cannot "

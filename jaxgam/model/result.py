@@ -8,17 +8,18 @@ import jax
 import numpy as np
 
 from jaxgam.errors import check_choice
-from jaxgam.families.base import Family, by_row
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study, fill_missing
+from jaxgam.formula.variables import Table
+from jaxgam.inference import distribution
+from jaxgam.inference.functionals import Functionals
 from jaxgam.inference.solution import Solution, own_df
-from jaxgam.model.estimate import Options
+from jaxgam.model.estimate import Options, null_deviance
 
 
-def response_scale(family: Family, eta: np.ndarray, params: dict[str, Any]) -> np.ndarray:
-    """The family's mean at predictors of shape (K, n)."""
-    with jax.enable_x64(True):
-        return np.array(jax.vmap(lambda one: family.mean(one, **params))(by_row(eta)), float)  # type: ignore[arg-type]
+def by_rows(eta: np.ndarray) -> np.ndarray:
+    """Predictors of shape (K, n) as (n, K), or as (n,) when there is only one."""
+    return eta[0] if len(eta) == 1 else eta.T
 
 
 def frozen(values: np.ndarray) -> np.ndarray:
@@ -65,15 +66,15 @@ class Result:
         """The linear predictor with its offset: (n,), or (n, K) for K formulas."""
         study = self._study
         table, missing = fill_missing(study.idle.table, study.rows.table)
-        idle = study.model.evaluate(table, self._solution.coef) + study.offset(table)
+        idle = self._predictors(table)
         idle[:, missing] = np.nan
-        return frozen(study.in_place(by_row(self._solution.eta), by_row(idle)))  # type: ignore[arg-type]
+        return frozen(study.in_place(by_rows(self._solution.eta), by_rows(idle)))
 
     @cached_property
     def fitted(self) -> np.ndarray:
         """The fitted mean of each row."""
         eta = self.eta.reshape(len(self.eta), -1).T
-        return frozen(response_scale(self._study.family, eta, self._solution.params))
+        return frozen(self._means(eta))
 
     @property
     def lam(self) -> dict[str, Any]:
@@ -102,14 +103,55 @@ class Result:
             params = self._study.family.report(self._solution.params)
         return {k: np.array(v, float) if np.ndim(v) else float(v) for k, v in params.items()}
 
+    @cached_property
+    def _functionals(self) -> Functionals:
+        return Functionals(self._study, self._study.model)
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the terms other than the intercept: parametric ones, then smooths."""
+        return [term.label for term in self._study.model.terms if term.inputs]
+
+    @property
+    def coef(self) -> dict[str, float]:
+        """The coefficient of each parametric column, by name; aliased ones are left out."""
+        return {k: float(v) for k, v in self._functionals.named(self._solution.coef).items()}
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance of an intercept and the offset, at the family's fitted parameters."""
+        return null_deviance(self._study, self._solution)
+
+    @cached_property
+    def loglik(self) -> float:
+        """The log-likelihood; as in R's glm, a dispersion is taken to be deviance / n."""
+        (_, y, weights), found = self._study.rows, self._solution
+        scale = self.deviance / len(y)
+        return float(
+            np.sum(
+                distribution.log_densities(
+                    self._study.family, found.params, scale, found.eta, y, weights
+                )
+            )
+        )
+
+    def _predictors(self, table: Table) -> np.ndarray:
+        return self._study.model.evaluate(table, self._solution.coef) + self._study.offset(table)
+
+    def _means(self, eta: np.ndarray) -> np.ndarray:
+        return distribution.means(self._study.family, self._solution.params, eta)
+
     def predict(self, new: Any, type: str = "response", *, offset: Any = None) -> np.ndarray:
-        """The prediction for each row of ``new``; NaN for a row with a missing value."""
-        check_choice(type, ("response", "link"), "type")
-        study = self._study
-        table, missing = study.encode(new, offset)
-        eta = study.model.evaluate(table, self._solution.coef) + study.offset(table)
-        values: Any = by_row(eta)  # type: ignore[arg-type]
-        if type == "response":
-            values = response_scale(study.family, eta, self._solution.params)
+        """The prediction for each row of ``new``; NaN for a row with a missing value.
+
+        ``type`` is ``"response"``, ``"link"``, or ``"terms"`` for a centred column for each
+        of `terms`. A model fitted with an array as ``offset`` needs one here too.
+        """
+        check_choice(type, ("response", "link", "terms"), "type")
+        table, missing = self._study.encode(new, offset, offsets=type != "terms")
+        if type == "terms":
+            values = self._functionals.terms(table, self._solution.coef)
+        else:
+            values = (by_rows if type == "link" else self._means)(self._predictors(table))
         values[missing] = np.nan
         return values

@@ -1,0 +1,71 @@
+"""A family's one-row functions over many rows, compiled once for a few sizes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgam.families.base import Family
+from jaxgam.formula.layout import pad_rows, padded_rows
+
+
+@partial(jax.jit, static_argnums=0)
+def _mapped(
+    function: Callable[..., Any], family: Family, params: Any, shared: Any, rows: Any
+) -> Any:
+    return jax.vmap(lambda *row: function(family, params, shared, *row))(*rows)
+
+
+def _over_rows(
+    function: Any, family: Family, params: Any, shared: Any, eta: np.ndarray, *rest: Any
+) -> np.ndarray:
+    count = eta.shape[1]
+    rows = [eta[0] if len(eta) == 1 else eta.T, *rest]
+    rows = [
+        pad_rows(one if count else np.zeros((1, *one.shape[1:]), one.dtype), padded_rows(count))
+        for one in rows
+    ]
+    with jax.enable_x64(True):
+        return np.array(_mapped(function, family, params, shared, rows), float)[:count]
+
+
+def _mean(family: Family, params: Any, _: None, eta: Any) -> Any:
+    return family.mean(eta, **params)
+
+
+def _density(family: Family, params: Any, scale: Any, eta: Any, y: Any, weight: Any) -> Any:
+    return family.density(y, eta, weight, scale, **params)
+
+
+def _deviance(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
+    return 2 * weight * (family.saturated(y, **params) - family.loglik(y, eta, **params))
+
+
+def _draw(family: Family, params: Any, shared: Any, eta: Any, weight: Any, index: Any) -> Any:
+    key = jax.random.fold_in(jax.random.key(shared[0]), index)
+    return family.sample(key, eta, weight, shared[1], **params)
+
+
+def means(family: Family, params: Any, eta: np.ndarray) -> np.ndarray:
+    """The response scale at predictors of shape (K, n)."""
+    return _over_rows(_mean, family, params, None, eta)
+
+
+def log_densities(
+    family: Family, params: Any, scale: float, eta: np.ndarray, y: Any, weights: Any
+) -> np.ndarray:
+    return _over_rows(_density, family, params, scale, eta, y, weights)
+
+
+def deviances(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+    return _over_rows(_deviance, family, params, None, eta, y, weights)
+
+
+def draws(
+    family: Family, params: Any, scale: float, eta: np.ndarray, weights: Any, seed: int
+) -> np.ndarray:
+    """One random response for each row."""
+    index = np.arange(eta.shape[1], dtype=np.uint32)
+    return _over_rows(_draw, family, params, (seed, scale), eta, weights, index)
