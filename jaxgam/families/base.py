@@ -94,6 +94,7 @@ class Family:
     rowwise = True  # the log-likelihood is a sum over rows
     information: str | None = None  # None lets the fit choose
     has_expected = False
+    has_deviance = False  # `saturated` is known
     smooth_weights = True  # the weights are true second derivatives, with a third
     has_intercept = True  # False where a constant in the predictor changes nothing
     repeats_formula = False  # given one formula, every predictor gets its terms

@@ -18,6 +18,7 @@ class Linked(Family):
 
     predictors = 1
     has_expected = True
+    has_deviance = True
     default_link = "identity"
     concave_links: tuple[str, ...] = ()
     support = "finite values"

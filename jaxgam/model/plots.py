@@ -1,7 +1,170 @@
-"""The plots of a fit."""
+"""Plots of a fit's terms and of its residuals. matplotlib is imported on first use."""
 
-from jaxgam.model.inferred import Inferred
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxgam.errors import check_choice
+from jaxgam.model.diagnostics import Diagnosed
+
+MAX_POINTS = 3000
+_DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
-class Plotted(Inferred):
-    """The plots of a fit."""
+def panels(count: int, ax: Any = None) -> tuple[Any, list[Any]]:
+    """A figure and ``count`` axes: the user's, or a new grid."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise ValueError(
+                f"{count} panels need {count} axes, not {len(axes)}. Choose with terms=."
+            )
+        return axes[0].figure, axes
+    from matplotlib import pyplot
+
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows, size = math.ceil(count / columns), 3.6 if count <= 9 else 2.5
+    figure = pyplot.figure(figsize=(size * columns, 0.85 * size * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def name_axes(ax: Any, x: str, y: str) -> None:
+    """Labels are the user's text, so a ``$`` must not start mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def draw_band(ax: Any, band: Any, label: str | None = None) -> None:
+    """A curve with its band, or a point and a bar for each level."""
+    if band.x.dtype.kind != "U":
+        (line,) = ax.plot(band.x, band.estimate)
+        line.set_label(label and label.replace("$", r"\$"))
+        ax.fill_between(band.x, band.lower, band.upper, color=line.get_color(), alpha=0.25, lw=0)
+        if band.x.dtype.kind == "M":
+            ax.tick_params(axis="x", labelrotation=30)
+        return
+    many = len(band.x) > 30
+    order, places = np.argsort(band.estimate) if many else slice(None), np.arange(len(band.x))
+    ax.vlines(places, band.lower[order], band.upper[order], alpha=0.2 if many else 1)
+    ax.plot(places, band.estimate[order], "o", markersize=2 if many else 5)
+    if not many:
+        ax.set_xticks(places, band.x, parse_math=False, rotation=30, ha="right")
+
+
+def _some(count: int) -> np.ndarray:
+    """At most `MAX_POINTS` rows, the same each time."""
+    return np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
+
+
+class Plotted(Diagnosed):
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        residuals: bool = True,
+        rug: bool = True,
+    ) -> Any:
+        """Each term with its band, partial residuals and a rug; returns the Figure.
+
+        By default these are all the terms of one variable, and those of a number and a
+        factor. At most 3,000 rows are drawn.
+        """
+        model, variables = self._study.model, self._study.encoding.variables
+
+        def drawable(label: str) -> bool:
+            kinds = sorted(
+                variables[key].categorical for key in model.terms[model.find(label)].inputs
+            )
+            return len(kinds) == 1 or kinds == [False, True]
+
+        labels = [terms] if isinstance(terms, str) else list(terms or filter(drawable, self.terms))
+        if not labels or not all(map(drawable, labels)):
+            raise ValueError(
+                "Only a term of one variable, or of a number and a factor, can be drawn."
+            )
+        figure, axes = panels(len(labels), ax)
+        for label, one in zip(labels, axes, strict=False):
+            term = model.terms[model.find(label)]
+            band = self.effect(label, level=level, simultaneous=simultaneous)
+            along = min(term.inputs, key=lambda key: variables[key].categorical)
+            name_axes(one, variables[along].label, term.label)
+            if len(term.inputs) == 1:
+                draw_band(one, band)
+                if not variables[along].categorical:
+                    self._draw_rows(one, model.find(label), band, residuals, rug)
+                continue
+            x, groups = band.x.T if along == term.inputs[0] else band.x.T[::-1]
+            for group in dict.fromkeys(groups):
+                parts = (values[groups == group] for values in list(vars(band).values())[1:])
+                draw_band(one, type(band)(np.array(list(x[groups == group])), *parts), group)
+            one.legend(fontsize="small")
+        return figure
+
+    def _draw_rows(self, ax: Any, index: int, band: Any, residuals: bool, rug: bool) -> None:
+        term, table = self._study.model.terms[index], self._study.rows.table
+        scale = term.scale(table)
+        rows = np.arange(self._solution.eta.shape[1]) if scale is None else np.flatnonzero(scale)
+        rows = rows[_some(len(rows))]
+        x = table[term.inputs[0]][rows]
+        shown = self._study.encoding.variables[term.inputs[0]].decode(x)
+        if residuals:
+            working = (
+                self._solution.score[term.predictor, rows]
+                / self._working_weights[term.predictor, rows]
+            )
+            partial = working / (1 if scale is None else scale[rows])
+            partial += self._functionals.effect(index, [x], self._solution.coef)
+            ax.scatter(shown, partial, zorder=0, **_DOTS)
+            # A few huge working residuals must not flatten the curve.
+            low, high = np.quantile(partial, [0.03, 0.97])
+            low, high = np.nanmin([low, *band.lower]), np.nanmax([high, *band.upper])
+            if high > low:
+                ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+        if rug:
+            ax.plot(
+                shown,
+                np.full(len(x), 0.015),
+                "|",
+                color="k",
+                alpha=0.25,
+                transform=ax.get_xaxis_transform(),
+            )
+
+    def check(self, type: str | None = None, *, ax: Any = None) -> Any:
+        """Four plots of the residuals; returns the Figure.
+
+        By default they are quantile residuals where the family has a distribution.
+        """
+        family = self._study.family
+        type = type or (
+            "quantile" if family.has_deviance and np.isfinite(self.loglik) else "deviance"
+        )
+        check_choice(type, ("deviance", "pearson", "quantile"), "type")
+        values, eta, leverage = (
+            np.reshape(one, (len(one), -1))[self._study.live, 0]
+            for one in (self.residuals(type), self.eta, self.leverage)
+        )
+        figure, axes = panels(4, ax)
+        rows, name = _some(len(values)), f"{type} residual"
+        normal = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
+        axes[0].scatter(normal, np.sort(values[rows]), s=5)
+        axes[0].plot(normal, values.mean() + values.std() * normal, color="0.4", lw=1)
+        axes[1].scatter(eta[rows], values[rows], **_DOTS)
+        axes[2].hist(values, bins=40)
+        axes[3].scatter(leverage[rows], values[rows], **_DOTS)
+        names = (
+            ("normal quantile", name),
+            ("linear predictor", name),
+            (name, "rows"),
+            ("leverage", name),
+        )
+        for one, (x, y) in zip(axes, names, strict=False):
+            name_axes(one, x, y)
+        return figure
