@@ -4,9 +4,24 @@ from jaxgam import core, families
 from jaxgam.errors import FitWarning
 from jaxgam.families.base import Family
 from jaxgam.fitting.state import Status
+from jaxgam.inference.band import Band
+from jaxgam.model.anova import anova
 from jaxgam.model.fit import Fit
 from jaxgam.model.gam import design, gam
+from jaxgam.model.many import gam_many
 
 __version__ = "0.1.0"
 
-__all__ = ["Family", "Fit", "FitWarning", "Status", "core", "design", "families", "gam"]
+__all__ = [
+    "Band",
+    "Family",
+    "Fit",
+    "FitWarning",
+    "Status",
+    "anova",
+    "core",
+    "design",
+    "families",
+    "gam",
+    "gam_many",
+]

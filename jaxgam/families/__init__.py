@@ -1,6 +1,7 @@
 """The built-in families, for when a name is not enough: ``Binomial(link="probit")``."""
 
 from jaxgam.families.base import Family
+from jaxgam.families.dispersed import Beta, NegativeBinomial, StudentT, Tweedie
 from jaxgam.families.exponential import (
     Binomial,
     Gamma,
@@ -13,13 +14,17 @@ from jaxgam.families.exponential import (
 from jaxgam.families.links import Link
 
 __all__ = [
+    "Beta",
     "Binomial",
     "Family",
     "Gamma",
     "Gaussian",
     "InverseGaussian",
     "Link",
+    "NegativeBinomial",
     "Poisson",
     "QuasiBinomial",
     "QuasiPoisson",
+    "StudentT",
+    "Tweedie",
 ]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxgam.errors import check_choice
-from jaxgam.families import exponential
+from jaxgam.families import dispersed, exponential
 from jaxgam.families.base import Family
 
 # Every built-in family. A saved model names its family by these keys.
@@ -17,6 +17,10 @@ BY_NAME: dict[str, type[Family]] = {
         exponential.InverseGaussian,
         exponential.QuasiPoisson,
         exponential.QuasiBinomial,
+        dispersed.NegativeBinomial,
+        dispersed.Tweedie,
+        dispersed.Beta,
+        dispersed.StudentT,
     )
 }
 

@@ -1,6 +1,7 @@
 """Reading columns from any kind of table. Data frames stop here."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxgam.errors import suggest
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_LABEL_CELLS = 20_000_000
 _DAY = np.timedelta64(1, "D")
 
 
@@ -123,6 +125,10 @@ def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Colu
     return Column(recode(column, levels), "category", levels)
 
 
+def _groups(values: np.ndarray) -> bool:
+    return not np.any(np.nan_to_num(values[:100]) % 1)
+
+
 class Frame:
     """A table whose columns are read when first asked for, so the others can hold anything."""
 
@@ -158,7 +164,8 @@ class Frame:
 
     def __len__(self) -> int:
         if self.rows is None and self._keys:
-            self.rows = len(self._get(next(iter(self._keys.values()))))
+            first = self._get(next(iter(self._keys.values())))
+            self.rows = len(first.values if isinstance(first, Column) else first)
         return self.rows or 0
 
     def __getitem__(self, name: str) -> Column:
@@ -181,6 +188,29 @@ class Frame:
                 "All the columns must have the same length."
             )
         return column
+
+    def take(self, rows: np.ndarray) -> "Frame":
+        """Some rows of the columns that have been read."""
+        return Frame(
+            {name: column.take(rows) for name, column in self._read.items()} | {"": Column(rows)}
+        )
+
+    def labels(self) -> dict[str, Any]:
+        """Copies of the columns that could group the rows: those not of fractions.
+
+        A table of more than `_LABEL_CELLS` cells gives only those that the model uses.
+        """
+        kept: dict[str, Any] = {
+            name: one._replace(values=one.values.copy())
+            for name, one in self._read.items()
+            if _groups(one.values)
+        }
+        for name, key in self._keys.items() if len(self) * len(self._keys) <= _LABEL_CELLS else ():
+            if name not in self._read:
+                with suppress(Exception):  # a column that the model does not use may hold anything
+                    values = np.array(self._get(key))
+                    kept |= {name: values} if values.dtype.kind != "f" or _groups(values) else {}
+        return kept
 
     def argument(self, value: Any, name: str) -> Column:
         """An argument that is a column's name or an array."""

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgam.bases import splines
@@ -20,7 +21,7 @@ from jaxgam.formula.smooths import BUILDERS
 from jaxgam.formula.terms import ROWS, Call, Term, key, parametric_term, read_call, smooth_terms
 from jaxgam.formula.variables import Encoding, Table, Variable, take
 
-_OFFSET = "offset:"  # the key of an offset that was given as an array
+ARRAY_OFFSET = "offset:"  # the key of an offset that was given as an array
 THREADED_ROWS = 50_000  # from here on, terms are prepared in threads
 
 
@@ -51,6 +52,7 @@ class Study:
     complete: np.ndarray  # which rows of the data have no missing value
     live: np.ndarray  # which of the complete rows have positive weight
     notes: tuple[str, ...]
+    labels: dict[str, Any]  # columns that could name clusters, strata or folds later
 
     def offset(self, table: Table) -> np.ndarray:
         """The offsets, of shape (K, n)."""
@@ -63,10 +65,10 @@ class Study:
         frame = Frame(data)
         keys = dict.fromkeys(one for term in self.model.terms for one in term.keys)
         keys |= dict.fromkeys(one for part in self.offsets for one in part if offsets)
-        given = [one for one in keys if one.startswith(_OFFSET)]
+        given = [one for one in keys if one.startswith(ARRAY_OFFSET)]
         if offset is not None and not given:
             raise ValueError("This model was fitted without offset=, so it cannot be given one.")
-        if offset is None and _OFFSET in keys:
+        if offset is None and ARRAY_OFFSET in keys:
             raise ValueError(
                 "This model was fitted with an array as offset=, so new rows need their own: "
                 "pass offset=, which may be 0. Or name the offset's column when fitting."
@@ -82,6 +84,14 @@ class Study:
             )
             table[given[0]] = Variable("offset", "number").encode(frame.argument(offset, "offset"))
         return fill_missing({**table, ROWS: np.zeros(len(frame))}, self.rows.table)
+
+    def without(self, rows: np.ndarray) -> "Study":
+        """The study with some of its fitted rows made idle."""
+        if not rows.any():
+            return self
+        live, whole = self.live.copy(), jax.tree.map(self.in_place, self.rows, self.idle)
+        live[live] = ~rows
+        return replace(self, rows=whole.take(live), idle=whole.take(~live), live=live)
 
     def with_stand_ins(self, size: int) -> Model:
         """The model with a penalized basis for each term that has none, of about this size."""
@@ -183,7 +193,7 @@ def read_study(
     table[ROWS] = np.zeros(len(frame))
     offsets = [list(one.offsets) for one in parsed]
     if offset is not None:
-        name = _OFFSET + (offset if isinstance(offset, str) else "")
+        name = ARRAY_OFFSET + (offset if isinstance(offset, str) else "")
         table[name] = extras["offset"].values
         offsets[0].append(name)
         if isinstance(offset, str):
@@ -226,6 +236,7 @@ def read_study(
         complete,
         used[complete],
         tuple(notes),
+        frame.labels(),
     )
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgam.families.base import Family
@@ -35,12 +36,21 @@ def _mean(family: Family, params: Any, _: None, eta: Any) -> Any:
     return family.mean(eta, **params)
 
 
+def _own_mean(family: Family, params: None, _: None, eta: Any, theta: Any) -> Any:
+    return family.mean(eta, **family.unflatten(theta))
+
+
 def _density(family: Family, params: Any, scale: Any, eta: Any, y: Any, weight: Any) -> Any:
     return family.density(y, eta, weight, scale, **params)
 
 
 def _deviance(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
     return 2 * weight * (family.saturated(y, **params) - family.loglik(y, eta, **params))
+
+
+def _score(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
+    slope, bend = (of(family.loglik, 1)(y, eta, **params) for of in (jax.grad, jax.hessian))
+    return weight * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
 
 
 def _draw(family: Family, params: Any, shared: Any, eta: Any, weight: Any, index: Any) -> Any:
@@ -53,6 +63,22 @@ def means(family: Family, params: Any, eta: np.ndarray) -> np.ndarray:
     return _over_rows(_mean, family, params, None, eta)
 
 
+def on_scale(family: Family, theta: np.ndarray, eta: np.ndarray, type: str) -> np.ndarray:
+    """Predictors of shape (K, n, members) on one scale, rows first and members last.
+
+    ``theta`` holds the flat parameters: one row for all the members, or one for each.
+    """
+    flat = eta.reshape(len(eta), -1)
+    if type == "link":
+        values = flat[0] if len(eta) == 1 else flat.T
+    else:
+        own = np.broadcast_to(theta, (*eta.shape[1:], theta.shape[1])).reshape(
+            flat.shape[1], theta.shape[1]
+        )
+        values = _over_rows(_own_mean, family, None, None, flat, own)
+    return np.moveaxis(values.reshape(*eta.shape[1:], *values.shape[1:]), 1, -1)
+
+
 def log_densities(
     family: Family, params: Any, scale: float, eta: np.ndarray, y: Any, weights: Any
 ) -> np.ndarray:
@@ -61,6 +87,18 @@ def log_densities(
 
 def deviances(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
     return _over_rows(_deviance, family, params, None, eta, y, weights)
+
+
+def losses(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+    """Deviances, or −2 × the log-likelihood where fitted parameters would move those."""
+    if params:
+        return -2 * log_densities(family, params, 1.0, eta, y, weights)
+    return deviances(family, params, eta, y, weights)
+
+
+def scores(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+    """The score and each predictor's own observed weight, of shape (2, K, n)."""
+    return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)
 
 
 def draws(

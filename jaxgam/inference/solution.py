@@ -8,6 +8,7 @@ import numpy as np
 from jaxgam.fitting.state import Status
 from jaxgam.formula.layout import pad_rows, padded_rows
 from jaxgam.formula.study import Study
+from jaxgam.inference import distribution
 
 
 class Solution(NamedTuple):
@@ -20,6 +21,29 @@ class Solution(NamedTuple):
     n_iter: int
     score: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n): the final working weights
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The family's parameters as one vector."""
+        return np.concatenate([[], *(self.params[name].ravel() for name in sorted(self.params))])
+
+
+def solution_at(
+    study: Study,
+    coef: np.ndarray,
+    theta: np.ndarray,
+    lam: np.ndarray,
+    deviance: float,
+    status: int,
+    n_iter: int,
+) -> Solution:
+    """A batch's member as a whole solution; a batch keeps nothing of length n."""
+    (table, y, prior), params = study.rows, study.family.unflatten(theta)
+    eta = study.model.evaluate(table, coef) + study.offset(table)
+    score, weights = distribution.scores(study.family, params, eta, y, prior)
+    return Solution(
+        coef, eta, lam, params, float(deviance), Status(int(status)), int(n_iter), score, weights
+    )
 
 
 @jax.jit

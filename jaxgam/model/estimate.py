@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxgam.batching.sharding import collect, spread
 from jaxgam.errors import check_choice, check_count, check_size, warn
-from jaxgam.families.base import Family
 from jaxgam.fitting import local_scoring
 from jaxgam.fitting.local_scoring import MAX_ITER, Inputs, Start, make_inputs
 from jaxgam.fitting.state import Settings, State, Status
@@ -21,6 +21,7 @@ from jaxgam.model import knots
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
 DIRECT_LIMIT = 10_000
+SHARDED_ROWS = 50_000  # from here on, the rows of one fit are split between devices
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def padded_inputs(
     return make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
 
 
-def to_solution(layout: Layout, family: Family, state: State, rows: int) -> Solution:
+def to_solution(layout: Layout, state: State, rows: int) -> Solution:
     """The loop's result without its padding, in the model's coefficients."""
     floats = partial(np.asarray, dtype=float)
 
@@ -142,7 +143,10 @@ def run(
     """One stage, after the one ``before`` it if there was one."""
     family, table = study.family, study.rows.table
     rows = len(table[ROWS])
-    layout = lay_out(stage.model, table, stage.solver, family, rows=padded_rows(rows))
+    split = jax.device_count() > 1 and rows >= SHARDED_ROWS
+    layout = lay_out(
+        stage.model, table, stage.solver, family, rows=padded_rows(rows), chunked=not split
+    )
     inputs = padded_inputs(study, layout, stage.model.lam)
     if before:
         model, solution = before
@@ -151,25 +155,23 @@ def run(
             coef = np.zeros(stage.model.size)
             for (term, span), old in zip(stage.model, model.spans, strict=True):
                 coef[span] = solution.coef[old] if term.basis.direct else 0
-        theta = np.concatenate(
-            [[], *(solution.params[name].ravel() for name in sorted(solution.params))]
-        )
         lam = carried_lam(model, solution.lam, stage.model)
         inputs = padded_inputs(
-            study, layout, lam, Start(layout.to_design(coef), theta, layout.lam(lam))
+            study, layout, lam, Start(layout.to_design(coef), solution.theta, layout.lam(lam))
         )
 
-    design, family, inputs = cast((layout.design, family, inputs), options.dtype)
     with jax.enable_x64(options.dtype == "float64"):
+        arguments = cast((layout.design, family, inputs), options.dtype)
+        design, family, inputs = spread(arguments, layout.design.rows) if split else arguments
         if design.binned:
             # Binned cross products cannot see a near-exact dependence between two terms.
             cap = min(options.max_iter, 40)
-            state = local_scoring.compiled(design, family, inputs, cap, stage.settings)
+            state = collect(local_scoring.compiled(design, family, inputs, cap, stage.settings))
             if state.status == Status.CONVERGED:
-                return to_solution(layout, family, state, rows)
+                return to_solution(layout, state, rows)
             design = replace(design, binned=False)
         state = local_scoring.compiled(design, family, inputs, options.max_iter, stage.settings)
-    return to_solution(layout, family, state, rows)
+        return to_solution(layout, collect(state) if split else state, rows)
 
 
 def run_all(study: Study, options: Options) -> Solution:

@@ -2,12 +2,10 @@
 
 from jaxgam.model.plots import Plotted
 from jaxgam.model.refits import Refitted
-from jaxgam.model.saving import Saved
-from jaxgam.model.special import Special
 from jaxgam.model.summary import Summarised
 
 
-class Fit(Plotted, Refitted, Saved, Special, Summarised):
+class Fit(Plotted, Refitted, Summarised):
     """A fitted generalized additive model, as `gam` returns it.
 
     It is immutable, and what it returns is NumPy, in float64. The covariance, and all that

@@ -111,9 +111,7 @@ class Inferred(Result):
 
     def _scaled(self, eta: np.ndarray, type: str) -> np.ndarray:
         """Draws of shape (K, n, count) on one scale, with the draws still last."""
-        flat = eta.reshape(len(eta), -1)
-        values = by_rows(flat) if type == "link" else self._means(flat)
-        return np.moveaxis(values.reshape(*eta.shape[1:], *values.shape[1:]), 1, -1)
+        return distribution.on_scale(self._study.family, self._solution.theta[None], eta, type)
 
     def draws(
         self, new: Any, n: int, *, seed: int, type: str = "response", offset: Any = None

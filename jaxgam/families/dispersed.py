@@ -1,0 +1,282 @@
+"""Families with parameters of their own: negative binomial, Tweedie, beta and Student t."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp, polygamma, xlogy
+from scipy import stats
+
+from jaxgam.families.base import Params, floats, weighted_mean
+from jaxgam.families.exponential import Linked, Poisson, draw_poisson
+
+
+def log_gamma(x: Array) -> Array:
+    """``log Γ(x)`` to 1e-11, in operations whose derivatives are cheap, unlike polygamma."""
+    z, pair = x + 8, x * (x + 7)
+    inverse = 1 / z**2
+    series = (1 / 12 - inverse * (1 / 360 - inverse * (1 / 1260 - inverse / 1680))) / z
+    ratio = (
+        pair * inverse * ((pair + 6) * inverse) * ((pair + 10) * inverse) * ((pair + 12) * inverse)
+    )
+    return (x - 0.5) * jnp.log(z) - z + series - jnp.log(ratio) + math.log(2 * math.pi) / 2
+
+
+def _capped(raw: Array, cap: float) -> Array:
+    """``exp(raw)``, levelling off at a cap, so that running to infinity still converges."""
+    return 1 / (jnp.exp(-raw) + 1 / cap)
+
+
+class Parametrised(Linked):
+    """A linked family whose shape is estimated, or fixed by an argument."""
+
+    def _declare(
+        self, name: str, value: float | None, raw: float, low: float = 0, high: float = np.inf
+    ) -> None:
+        if value is None:
+            self.params[f"raw_{name}"] = floats(raw)
+        elif not isinstance(value, jax.Array) and not low < value < high:
+            raise ValueError(f"{name} must be between {low} and {high}, not {value!r}.")
+        else:
+            self.constants[name] = floats(value)
+
+    def shape(self, params: Params) -> Params:
+        """Every parameter on its natural scale, whether estimated or fixed."""
+        return {**self.report(params), **self.constants}
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return weight * self.loglik(y, eta, **params)
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        return self.loglik(y, self.link(self.interior(y)), **params)
+
+
+class NegativeBinomial(Parametrised, Poisson):
+    """Counts with variance ``mean + mean² / theta``. ``theta`` is estimated unless given."""
+
+    name = "negative_binomial"
+    concave_links = ("log",)
+
+    def __init__(
+        self, theta: float | None = None, link: Any = None, *, information: str | None = None
+    ) -> None:
+        super().__init__(link, information=information)
+        self._declare("theta", theta, 0.0)
+
+    def report(self, params: Params) -> Params:
+        return {"theta": _capped(params["raw_theta"], 1e6)} if params else {}
+
+    def _part(self, y: Array, theta: Array) -> Array:
+        return log_gamma(y + theta) - log_gamma(theta) + theta * jnp.log(theta)
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        theta = self.shape(params)["theta"]
+        return (
+            y * self.link.log(eta)
+            - (y + theta) * jnp.log(theta + self.mean(eta))
+            + self._part(y, theta)
+        )
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        theta = self.shape(params)["theta"]
+        return xlogy(y, y) - (y + theta) * jnp.log(theta + y) + self._part(y, theta)
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return weight * (self.loglik(y, eta, **params) - lax.lgamma(y + 1))
+
+    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
+        mean = self.interior(weighted_mean(y, weights))
+        excess = weighted_mean((y - mean) ** 2 - y, weights) / mean**2
+        return self.link(mean), {"raw_theta": -jnp.log(jnp.clip(excess / 2, 0.02, 5))}
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        theta, (first, second) = self.shape(params)["theta"], jax.random.split(key)
+        return draw_poisson(second, self.mean(eta) * jax.random.gamma(first, theta) / theta)
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        theta = float(self.shape(params)["theta"])
+        return stats.nbinom(theta, theta / (theta + self.mean(jnp.asarray(eta))))
+
+
+class Tweedie(Parametrised):
+    """Zeros and positive values, with variance ``phi × mean^power``; 1 < power < 2.
+
+    ``phi`` is always estimated, and ``power`` unless it is given.
+    """
+
+    name = "tweedie"
+    default_link = "log"
+    support = "values that are not negative"
+
+    def __init__(
+        self, power: float | None = None, link: Any = None, *, information: str | None = None
+    ) -> None:
+        super().__init__(link, information=information)
+        self._declare("power", power, 0.0, 1, 2)
+        self._declare("phi", None, 0.0)
+
+    def report(self, params: Params) -> Params:
+        power = (
+            {"power": 1.01 + 0.98 * lax.logistic(params["raw_power"])}
+            if "raw_power" in params
+            else {}
+        )
+        return {"phi": jnp.exp(params["raw_phi"]), **power}
+
+    def _series(self, y: Array, phi: Array, p: Array) -> Array:
+        """The log of the sum over the number of gamma jumps (Dunn and Smyth 2005).
+
+        Its terms form a bell, so 61 of them at an even stride about the peak give the sum.
+        """
+        safe, shape = jnp.where(y > 0, y, 1), (2 - p) / (p - 1)
+        peak = lax.stop_gradient(safe ** (2 - p) / (phi * (2 - p)))
+        stride = lax.stop_gradient(jnp.maximum(jnp.floor(jnp.sqrt(peak * (p - 1)) / 1.7), 1))
+        jumps = jnp.maximum(jnp.round(peak) - 30 * stride, 1) + stride * jnp.arange(61)
+        rate = shape * jnp.log(safe / (p - 1)) - (1 + shape) * jnp.log(phi) - jnp.log(2 - p)
+        total = logsumexp(jumps * rate - lax.lgamma(jumps + 1) - log_gamma(jumps * shape))
+        return jnp.where(y > 0, total + jnp.log(stride / safe), 0)
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        shape, log_mean = self.shape(params), self.link.log(eta)
+        phi, p = shape["phi"], shape["power"]
+        kernel = y * jnp.exp((1 - p) * log_mean) / (1 - p) - jnp.exp((2 - p) * log_mean) / (2 - p)
+        return kernel / phi + self._series(y, phi, p)
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        return jnp.where(y > 0, super().saturated(y, **params), 0)
+
+    def interior(self, mean: Array) -> Array:
+        return jnp.where(mean > 0, mean, 1e-6)
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        return y >= 0
+
+    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
+        mean = self.interior(weighted_mean(y, weights))
+        phi = weighted_mean((y - mean) ** 2, weights) / mean ** self.constants.get("power", 1.5)
+        return self.link(mean), {**self.params, "raw_phi": jnp.log(phi / 2)}
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape, mean, (first, second) = self.shape(params), self.mean(eta), jax.random.split(key)
+        phi, p = shape["phi"], shape["power"]
+        jumps = draw_poisson(first, mean ** (2 - p) / (phi * (2 - p)))
+        total = jax.random.gamma(second, jnp.maximum(jumps, 1) * (2 - p) / (p - 1))
+        return jnp.where(jumps > 0, total * phi * (p - 1) * mean ** (p - 1), 0)
+
+
+class Beta(Parametrised):
+    """Values strictly between 0 and 1, with variance ``mean (1 − mean) / (1 + precision)``."""
+
+    name = "beta"
+    default_link = "logit"
+    support = "values strictly between 0 and 1"
+
+    def __init__(
+        self, precision: float | None = None, link: Any = None, *, information: str | None = None
+    ) -> None:
+        super().__init__(link, information=information)
+        self._declare("precision", precision, 0.0)
+
+    def report(self, params: Params) -> Params:
+        return {"precision": jnp.exp(params["raw_precision"])} if params else {}
+
+    def _ab(self, eta: Array, params: Params) -> tuple[Array, Array]:
+        total = self.shape(params)["precision"]
+        return total * self.mean(eta), total * jnp.exp(self.link.log1m(eta))
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        a, b = self._ab(eta, params)
+        return (
+            (a - 1) * jnp.log(y)
+            + (b - 1) * jnp.log1p(-y)
+            + log_gamma(a + b)
+            - log_gamma(a)
+            - log_gamma(b)
+        )
+
+    def saturated(self, y: Array, **params: Array) -> Array:
+        def loglik(eta: Array) -> Array:
+            return self.loglik(y, eta, **params)
+
+        def improve(_: int, eta: Array) -> Array:
+            return eta + jnp.clip(
+                jax.grad(loglik)(eta) / self.expected_weights(eta, **params), -1, 1
+            )
+
+        total = self.shape(params)["precision"]  # the best mean is nearer 1/2 than y is
+        return loglik(lax.fori_loop(0, 12, improve, self.link((y * total + 0.3) / (total + 0.6))))
+
+    def expected_weights(self, eta: Array, **params: Array) -> Array:
+        a, b = self._ab(eta, params)
+        return ((a + b) * jax.grad(self.mean)(eta)) ** 2 * (polygamma(1, a) + polygamma(1, b))
+
+    def supports(self, y: np.ndarray) -> np.ndarray:
+        return (y > 0) & (y < 1)
+
+    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
+        mean = weighted_mean(y, weights)
+        ratio = mean * (1 - mean) / weighted_mean((y - mean) ** 2, weights)
+        return self.link(mean), {"raw_precision": jnp.log(ratio)}
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return jnp.clip(jax.random.beta(key, *self._ab(eta, params)), 1e-15, 1 - 1e-15)
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        return stats.beta(*self._ab(jnp.asarray(eta), params))
+
+
+class StudentT(Parametrised):
+    """Heavy-tailed errors of scale ``sigma``. ``df`` is estimated, above 2, unless given."""
+
+    name = "student_t"
+
+    def __init__(
+        self, df: float | None = None, link: Any = None, *, information: str | None = None
+    ) -> None:
+        super().__init__(link, information=information)
+        self._declare("df", df, 1.5)
+        self._declare("sigma", None, 0.0)
+
+    def report(self, params: Params) -> Params:
+        df = {"df": 2 + _capped(params["raw_df"], 1e4)} if "raw_df" in params else {}
+        return {"sigma": jnp.exp(params["raw_sigma"]), **df}
+
+    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
+        shape = self.shape(params)
+        df, sigma = shape["df"], shape["sigma"]
+        constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - jnp.log(jnp.pi * df) / 2
+        return (
+            constant
+            - jnp.log(sigma)
+            - (df + 1) / 2 * jnp.log1p(((y - self.mean(eta)) / sigma) ** 2 / df)
+        )
+
+    def expected_weights(self, eta: Array, **params: Array) -> Array:
+        shape = self.shape(params)
+        return (
+            (shape["df"] + 1) / (shape["df"] + 3) * (jax.grad(self.mean)(eta) / shape["sigma"]) ** 2
+        )
+
+    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
+        mean = weighted_mean(y, weights)
+        return self.link(mean), {
+            **self.params,
+            "raw_sigma": jnp.log(weighted_mean(jnp.abs(y - mean), weights)),
+        }
+
+    def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = self.shape(params)
+        return self.mean(eta) + shape["sigma"] * jax.random.t(key, shape["df"])
+
+    def distribution(
+        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
+    ) -> Any:
+        shape = self.shape(params)
+        return stats.t(shape["df"], self.mean(jnp.asarray(eta)), shape["sigma"])

@@ -1,0 +1,255 @@
+"""Bootstrap replicates of a fit, and bands from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgam.bases.base import blocks
+from jaxgam.errors import check_choice, check_level
+from jaxgam.formula.variables import take
+from jaxgam.inference import distribution
+from jaxgam.inference.band import Band
+from jaxgam.model.batch import Batch
+from jaxgam.model.diagnostics import Diagnosed
+from jaxgam.model.inferred import Inferred
+from jaxgam.model.plots import draw_band, name_axes, panels
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Replicate i depends on the seed and on i alone."""
+
+    fit: Diagnosed
+    kind: str
+    seed: int
+    unit: np.ndarray  # each row's cluster
+    sizes: np.ndarray  # the clusters in each stratum; they are numbered a stratum at a time
+
+    def __call__(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        study, found = self.fit._study, self.fit._solution
+        _, y, prior = study.rows
+        count, rngs = self.sizes.sum(), [np.random.default_rng([self.seed, i]) for i in indices]
+        if self.kind == "parametric":
+            setting = study.family, found.params, self.fit.scale, found.eta, prior
+            return {
+                "y": np.stack([distribution.draws(*setting, rng.integers(2**62)) for rng in rngs])
+            }
+        if self.kind == "wild":
+            mean, leverage = self.fit.fitted[study.live], self.fit.leverage[study.live]
+            signs = np.stack([rng.choice([-1.0, 1.0], count) for rng in rngs])[:, self.unit]
+            return {"y": mean + signs * (y - mean) / np.sqrt(np.maximum(1 - leverage, 1e-8))}
+        starts = np.cumsum(self.sizes) - self.sizes
+        first, size = np.repeat(starts, self.sizes), np.repeat(self.sizes, self.sizes)
+        if self.kind == "cases":
+            drawn = (first + (rng.random(count) * size).astype(int) for rng in rngs)
+            times = np.stack([np.bincount(one, minlength=count) for one in drawn])
+        else:
+            times = np.stack([rng.standard_exponential(count) for rng in rngs])
+            times *= size / np.repeat(np.add.reduceat(times, starts, axis=1), self.sizes, axis=1)
+        times = times[:, self.unit].astype(float)
+        return {"weights": times * prior, "observations": times.sum(axis=1)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Batch):
+    """Replicates of a fit. Those that did not converge are left out of every band.
+
+    Replicates scatter about the penalized fit and share its bias. So by default each is
+    moved by a draw of that bias, from ``φ H⁻¹ S H⁻¹``, and the band is symmetric about the
+    fit. ``method="percentile"`` gives the plain quantiles.
+    """
+
+    _fit: Inferred
+    _resampler: Resampler
+
+    def weights(self, index: int) -> np.ndarray:
+        """The weight of each row in one replicate."""
+        drawn = self._resampler(np.array([range(len(self))[index]]))
+        return self._study.in_place(drawn.get("weights", [self._study.rows.weights])[0].copy(), 0)
+
+    @property
+    def _coef(self) -> np.ndarray:
+        if self.converged.sum() < 2:
+            raise ValueError("A band needs at least two replicates that converged.")
+        return (
+            self._members.coef.T if self.converged.all() else self._members.coef[self.converged].T
+        )
+
+    @property
+    def coef(self) -> dict[str, np.ndarray]:
+        """Each parametric coefficient in each replicate."""
+        return self._fit._functionals.named(self._members.coef.T)
+
+    @property
+    def se(self) -> dict[str, float]:
+        """The standard deviation of each parametric coefficient."""
+        return {
+            k: float(v.std(ddof=1)) for k, v in self._fit._functionals.named(self._coef).items()
+        }
+
+    def _bias(self, label: str | None) -> np.ndarray:
+        """Draws of the error that resampling cannot show, in the covariance's own model."""
+        whole = self._fit._posterior
+        factor = whole.to_model @ whole.inverse * np.sqrt(whole.lam @ whole.shapes * whole.scale)
+        extra = (
+            whole.corrected[:, len(whole.root) :]
+            if label is None
+            else self._fit._spectra[label].widening()
+        )
+        factor = np.hstack([factor, extra])
+        rng = np.random.default_rng([self._resampler.seed, 0, 1])
+        return factor @ rng.standard_normal((factor.shape[1], self.converged.sum()))
+
+    def effect(
+        self,
+        label: str,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        derivative: int = 0,
+        simultaneous: bool = False,
+        method: str = "bias-aware",
+    ) -> Band:
+        """One centred term or its derivative, as `Fit.effect` gives it."""
+        fit, index = self._fit, self._study.model.find(label)
+        term = self._study.model.terms[index]
+        x, shown = fit._functionals.points(term, at)
+        values = fit._functionals.effect(index, x, self._coef, derivative)
+        if method == "bias-aware":
+            values += fit._uncertain.effect(index, x, self._bias(term.label), derivative)
+        estimate = fit._functionals.effect(index, x, fit._solution.coef, derivative)
+        return Band(shown, *_limits(estimate, values, level, simultaneous, method))
+
+    def interval(
+        self,
+        new: Any,
+        *,
+        kind: str = "confidence",
+        level: float = 0.95,
+        type: str = "response",
+        simultaneous: bool = False,
+        method: str = "bias-aware",
+        offset: Any = None,
+    ) -> Band:
+        """A band for each row's mean, or with ``kind="prediction"`` for a new response."""
+        check_choice(kind, ("confidence", "prediction"), "kind")
+        check_choice(type, ("response", "link"), "type")
+        if kind == "prediction" and (simultaneous or type == "link"):
+            raise ValueError("A prediction interval is pointwise, and on the response scale.")
+        fit, study, coef = self._fit, self._study, self._coef
+        table, missing = study.encode(new, offset)
+        bias, parts = self._bias(None) if method == "bias-aware" else None, []
+        for rows in blocks(
+            len(missing), len(missing) if simultaneous else 1 + 4_000_000 // len(self)
+        ):
+            some = take(table, rows)
+            eta = study.model.evaluate(some, coef) + study.offset(some)[..., None]
+            eta += 0 if bias is None else fit._posterior.model.evaluate(some, bias)
+            centre = fit._predictors(some)
+            limits = _limits(centre, eta, level, simultaneous, method)
+            if type == "link":
+                parts.append(np.stack([one[0] if len(one) == 1 else one.T for one in limits]))
+                continue
+            if kind == "prediction":
+                flat = eta.reshape(len(eta), -1)
+                values = distribution.draws(
+                    study.family,
+                    fit._solution.params,
+                    fit.scale,
+                    flat,
+                    np.ones(flat.shape[1]),
+                    rows.start,
+                )
+                values = values.reshape(eta.shape[1:])
+            else:
+                values = distribution.on_scale(
+                    study.family, self._members.theta[self.converged], eta, type
+                )
+            band = _limits(fit._means(centre), values, level, simultaneous, "percentile")
+            if kind == "confidence" and len(eta) == 1 and values.ndim == 2:
+                band[2:] = np.sort([fit._means(one) for one in limits[2:]], axis=0)
+            parts.append(band)
+        columns = np.concatenate(parts, axis=1)
+        columns[:, missing] = np.nan
+        return Band(np.arange(len(missing), dtype=float), *columns)
+
+    def statistic(
+        self, function: Callable[[Any], Any], *, level: float = 0.95, simultaneous: bool = False
+    ) -> Band:
+        """A percentile band for ``function(fit)``, a number or a vector, over the replicates.
+
+        A replicate offers what needs no covariance: `predict`, `coef`, `params`, `lam`.
+        """
+        fit, members = self._fit, self._members
+
+        def replicate(i: int) -> Replicate:
+            params = self._study.family.unflatten(members.theta[i])
+            found = fit._solution._replace(
+                coef=members.coef[i],
+                lam=members.lam[i],
+                params=params,
+                deviance=members.deviance[i],
+            )
+            return Replicate(type(fit)(self._study, found, fit._options))
+
+        values = np.stack(
+            [np.ravel(function(replicate(i))) for i in np.flatnonzero(self.converged)], -1
+        )
+        estimate = np.ravel(function(fit)).astype(float)
+        return Band(
+            np.arange(len(estimate), dtype=float),
+            *_limits(estimate, values, level, simultaneous, "percentile"),
+        )
+
+    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Any:
+        """Each term of one variable with its band; options are those of `effect`."""
+        model = self._study.model
+        labels = (
+            [terms]
+            if isinstance(terms, str)
+            else terms or [one.label for one in model.terms if len(one.inputs) == 1]
+        )
+        figure, axes = panels(len(labels), ax)
+        for label, one in zip(labels, axes, strict=False):
+            draw_band(one, self.effect(label, **options))
+            name_axes(
+                one,
+                self._study.encoding.variables[model.terms[model.find(label)].inputs[0]].label,
+                label,
+            )
+        return figure
+
+
+class Replicate:
+    """One replicate's estimates, without what would belong to the original rows."""
+
+    def __init__(self, fit: Inferred) -> None:
+        self._fit, self.predict = fit, fit.predict
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("coef", "params", "lam", "deviance", "terms"):
+            raise AttributeError(
+                f"A replicate has predict, coef, params, lam, deviance and terms, not {name}."
+            )
+        return getattr(self._fit, name)
+
+
+def _limits(
+    estimate: np.ndarray, values: np.ndarray, level: float, simultaneous: bool, method: str
+) -> np.ndarray:
+    """The estimate, its standard error and its limits, from replicates along the last axis."""
+    check_level(level)
+    check_choice(method, ("bias-aware", "percentile"), "method")
+    se = values.std(axis=-1, ddof=1)
+    if method == "percentile" and not simultaneous:
+        return np.stack(
+            [estimate, se, *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], -1)]
+        )
+    errors = (
+        np.abs(values - values.mean(axis=-1, keepdims=True)) / np.where(se > 0, se, 1)[..., None]
+    )
+    errors = errors.reshape(-1, errors.shape[-1]).max(axis=0) if simultaneous else errors
+    width = se * np.quantile(errors, level, axis=-1)
+    return np.stack([estimate, se, estimate - width, estimate + width])

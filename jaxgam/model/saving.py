@@ -1,7 +1,0 @@
-"""Saving a fit."""
-
-from jaxgam.model.inferred import Inferred
-
-
-class Saved(Inferred):
-    """Saving a fit."""

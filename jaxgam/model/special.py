@@ -1,7 +1,0 @@
-"""Results that only some families have."""
-
-from jaxgam.model.inferred import Inferred
-
-
-class Special(Inferred):
-    """Results that only some families have."""
