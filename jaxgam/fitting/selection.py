@@ -39,7 +39,7 @@ class Choice(NamedTuple):
 
 def start(point: Point) -> Memory:
     zeros = jnp.zeros_like
-    return Memory(zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + 30)
+    return Memory(zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + 1.5)
 
 
 def choose(
@@ -125,7 +125,9 @@ def choose(
     move = jnp.log(jnp.where(problem.open, choice.lam, 1)) - origin
     swings = (move * memory.move < 0) & (jnp.abs(move) > jnp.abs(memory.move) / 2)
     swings &= local.iteration > 4
-    reach = jnp.where(swings, jnp.abs(move) / 2, jnp.minimum(1.2 * memory.reach, 30))
+    # The first weights are crude, and a lam sent to infinity on them may never come back.
+    growth = jnp.where(local.iteration > 4, 1.2, 2.5)
+    reach = jnp.where(swings, jnp.abs(move) / 2, jnp.minimum(growth * memory.reach, 30))
     settled = choice.settled & (local.trusted | ~jnp.any(problem.open))
     return choice._replace(settled=settled), memory._replace(move=move, reach=reach)
 

@@ -24,7 +24,6 @@ def test_reml_agrees_with_mgcv(name):
     band = fitted(name).interval(cases.load(name).iloc[mgcv["rows"]], type="link")
     gap = np.sqrt(np.mean(((band.estimate - mgcv["eta"]) / mgcv["se"]) ** 2))
     ratio = np.mean(band.se / mgcv["corrected"])
-    print(name, gap, ratio, np.mean(band.se / mgcv["se"]))
     assert gap < 0.1
     assert ratio == pytest.approx(1, abs=0.05)
 
