@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from tqdm import tqdm
 
 from jaxgam.batching.sharding import collect, spread
@@ -50,7 +51,15 @@ def fit_chunk(
         theta = family.flatten(state.params, state.coef.dtype)
         return Members(state.coef, theta, state.lam, state.deviance, state.status, state.n_iter)
 
-    return jax.vmap(one)(own)
+    if inverse is not None or jax.default_backend() != "cpu":
+        return jax.vmap(one)(own)
+    # On a CPU, members that factor matrices take turns. None then waits for the slowest, and
+    # jaxlib's batched LAPACK calls, which deadlock when they fill its thread pool, are avoided.
+    if jax.device_count() == 1:
+        return lax.map(one, own)
+    shares = jax.tree.map(lambda a: a.reshape(jax.device_count(), -1, *a.shape[1:]), own)
+    done = jax.vmap(lambda share: lax.map(one, share))(shares)
+    return Members(*(a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for a in done))
 
 
 _PROGRAMS = {

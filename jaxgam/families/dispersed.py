@@ -14,15 +14,25 @@ from jaxgam.families.base import Params, floats, weighted_mean
 from jaxgam.families.exponential import Linked, Poisson, draw_poisson
 
 
-def log_gamma(x: Array) -> Array:
-    """``log Γ(x)`` to 1e-11, in operations whose derivatives are cheap, unlike polygamma."""
+def _stirling_rest(x: Array) -> Array:
+    """``log Γ(x) − (x − 1/2) log(x + 8) + x``, to 1e-11. It is nearly constant for large x."""
     z, pair = x + 8, x * (x + 7)
-    inverse = 1 / z**2
-    series = (1 / 12 - inverse * (1 / 360 - inverse * (1 / 1260 - inverse / 1680))) / z
-    ratio = (
-        pair * inverse * ((pair + 6) * inverse) * ((pair + 10) * inverse) * ((pair + 12) * inverse)
-    )
-    return (x - 0.5) * jnp.log(z) - z + series - jnp.log(ratio) + math.log(2 * math.pi) / 2
+    square = 1 / z**2
+    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / z
+    ratio = math.prod((pair + shift) * square for shift in (0, 6, 10, 12))
+    return series - jnp.log(ratio) + math.log(2 * math.pi) / 2 - 8
+
+
+def log_gamma(x: Array) -> Array:
+    """``log Γ(x)``, in operations whose derivatives are cheap, unlike polygamma."""
+    return (x - 0.5) * jnp.log(x + 8) - x + _stirling_rest(x)
+
+
+def _log_rise(x: Array, step: Array) -> Array:
+    """``log Γ(x + step) − log Γ(x)``, without the cancellation at large x."""
+    growth = jnp.log1p(step / (x + 8))
+    rest = _stirling_rest(x + step) - _stirling_rest(x)
+    return (x + step - 0.5) * growth + step * (jnp.log(x + 8) - 1) + rest
 
 
 def _capped(raw: Array, cap: float) -> Array:
@@ -69,20 +79,15 @@ class NegativeBinomial(Parametrised, Poisson):
     def report(self, params: Params) -> Params:
         return {"theta": _capped(params["raw_theta"], 1e6)} if params else {}
 
-    def _part(self, y: Array, theta: Array) -> Array:
-        return log_gamma(y + theta) - log_gamma(theta) + theta * jnp.log(theta)
+    def _part(self, y: Array, mean: Array, params: Params) -> Array:
+        theta = self.shape(params)["theta"]
+        return _log_rise(theta, y) - y * jnp.log(theta) - (y + theta) * jnp.log1p(mean / theta)
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
-        theta = self.shape(params)["theta"]
-        return (
-            y * self.link.log(eta)
-            - (y + theta) * jnp.log(theta + self.mean(eta))
-            + self._part(y, theta)
-        )
+        return y * self.link.log(eta) + self._part(y, self.mean(eta), params)
 
     def saturated(self, y: Array, **params: Array) -> Array:
-        theta = self.shape(params)["theta"]
-        return xlogy(y, y) - (y + theta) * jnp.log(theta + y) + self._part(y, theta)
+        return xlogy(y, y) + self._part(y, y, params)
 
     def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         return weight * (self.loglik(y, eta, **params) - lax.lgamma(y + 1))
@@ -251,7 +256,7 @@ class StudentT(Parametrised):
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         shape = self.shape(params)
         df, sigma = shape["df"], shape["sigma"]
-        constant = log_gamma((df + 1) / 2) - log_gamma(df / 2) - jnp.log(jnp.pi * df) / 2
+        constant = _log_rise(df / 2, jnp.full_like(df, 0.5)) - jnp.log(jnp.pi * df) / 2
         return (
             constant
             - jnp.log(sigma)

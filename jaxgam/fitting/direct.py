@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgam.families.base import Expansion
 from jaxgam.fitting import selection
@@ -71,7 +71,7 @@ class Direct:
             solve = jax.tree_util.Partial(dense.solve, factor)
         else:
             choice, memory = selection.choose(
-                method, problem, point._replace(lam=lam), local, memory, gram, score, gram_at
+                self.settings, problem, point._replace(lam=lam), local, memory, gram, score, gram_at
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
             if family.smooth_weights and method != "ocv":
@@ -149,4 +149,4 @@ def _match_targets(design: Design, gram: Array, lam: Array) -> Array:
             match_df(spectrum.trace, jnp.nan_to_num(df, nan=-1), 1, (zero - 30, zero + 30), zero)
         )
 
-    return jax.vmap(one)(design.members, total, design.df, lam)
+    return lax.map(lambda each: one(*each), (design.members, total, design.df, lam))

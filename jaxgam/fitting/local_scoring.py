@@ -124,7 +124,7 @@ def local_scoring(
             solver.start(problem, point),
             zero,
             zero + RUNNING,
-            jnp.asarray(family.concave) | inputs.warm,
+            jnp.asarray(inputs.warm),  # a constant is too poor a fit to choose smoothness at
             jnp.where(inputs.warm, zero, zero + 2),
             jnp.asarray(jnp.inf, dtype),
             zero,
@@ -202,7 +202,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
 
     finite = jnp.isfinite(step.decrement)
     # The last step is still taken, and leaves a small fraction of this.
-    tolerance = max(eps**0.75, 1e-7 if problem.design.binned else 0)
+    tolerance = max(eps**0.75, 1e-6 if settings.loose or problem.design.binned else 0)
     if family.discrete:
         # Under separation there is no optimum to reach, only a deviance that stops falling.
         certain = (data.weights > 0) & (jnp.abs(expansion.weights[0, 0]) < eps**2 * data.weights)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.fitting import criteria
-from jaxgam.fitting.state import Local, Point, Problem
+from jaxgam.fitting.state import Local, Point, Problem, Settings
 from jaxgam.linalg import dense
 from jaxgam.smoothers.penalized import lam_bounds
 
@@ -39,11 +39,11 @@ class Choice(NamedTuple):
 
 def start(point: Point) -> Memory:
     zeros = jnp.zeros_like
-    return Memory(zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + 1.5)
+    return Memory(zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + 0.6)
 
 
 def choose(
-    method: str,
+    settings: Settings,
     problem: Problem,
     point: Point,
     local: Local,
@@ -53,9 +53,9 @@ def choose(
     gram_at: GramAt,
 ) -> tuple[Choice, Memory]:
     """The best open smoothing parameters for the working problem."""
-    design = problem.design
+    design, method = problem.design, settings.method
     eps = dense.epsilon(gram)
-    tolerance = max(eps**0.33, 1e-3 if design.binned else 0)
+    tolerance = max(eps**0.33, 3e-3 if settings.loose or design.binned else 0)
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
     low, high = lam_bounds(design.penalty, jnp.diagonal(gram))
     low, high = jnp.maximum(low, origin - memory.reach), jnp.minimum(high, origin + memory.reach)
@@ -83,9 +83,13 @@ def choose(
             return inverse, slopes._replace(
                 gradient=_ocv_gradient(problem, point, local, fit, gram_at)
             )
-        drift = -(penalties * fit.coef) @ (inverse @ memory.tilt)
+        pulls = penalties * fit.coef
+        moves = pulls @ inverse
+        drift = -moves @ memory.tilt
+        shrunk = jnp.sum(moves * pulls, 1) / (pulls @ fit.coef + local.floor)
         return inverse, slopes._replace(
-            gradient=slopes.gradient + drift, hessian=slopes.hessian + jnp.diag(drift)
+            gradient=slopes.gradient + drift,
+            hessian=slopes.hessian + jnp.diag(drift * (1 - 2 * shrunk)),
         )
 
     def trial(state: tuple) -> tuple:

@@ -49,6 +49,7 @@ class Settings:
     method: str | None = None  # how open smoothing parameters are chosen
     expected: bool = False  # Fisher scoring, not Newton's method
     hold_params: bool = False  # the family's parameters stay where they start
+    loose: bool = False  # stop within a thousandth of a standard error, not a millionth
     modified: bool = True  # backfitting fits all the lines in one projection
 
 

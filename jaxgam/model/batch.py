@@ -77,11 +77,12 @@ def fit_members(
                 given[name] = np.pad(given[name], widths)
             return cast(given, options.dtype)
 
+        settings = replace(stage.settings, loose=stage.settings.method is not None)
         common = padded_inputs(study, layout, stage.model.lam, start)
         design, typed, common, inverse = cast((design, family, common, inverse), options.dtype)
         with one_blas_thread():
             done = fit_batch(
-                design, typed, common, fields, count, options.max_iter, stage.settings, inverse
+                design, typed, common, fields, count, options.max_iter, settings, inverse
             )
             done = cast(done, "float64")
             coef = layout.to_model(done.coef.T).T

@@ -126,8 +126,8 @@ def test_many_responses_equal_their_own_fits_and_a_bad_one_is_reported():
             offset=offset[:, i],
             family="negative_binomial",
         )
-        np.testing.assert_allclose(predicted[:, i] + offset[:, i], alone.eta, atol=1e-4)
-        assert many.params["theta"][i] == pytest.approx(alone.params["theta"], rel=1e-4)
+        np.testing.assert_allclose(predicted[:, i] + offset[:, i], alone.eta, atol=5e-4)
+        assert many.params["theta"][i] == pytest.approx(alone.params["theta"], rel=2e-3)
         assert many.p_values["s(x)"][i] == pytest.approx(alone.p_values["s(x)"], rel=1e-2)
     table = many.table()
     np.testing.assert_allclose(

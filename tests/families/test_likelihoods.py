@@ -28,6 +28,7 @@ FORMULA = "y ~ s(a) + s(b)"
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:1 fitted probabilities")
 def test_a_users_likelihood_gives_the_built_in_fit(data, built_in, own):
     data = oracle.two_covariates(data)
     fits = [jg.gam(FORMULA, data, family=family) for family in (built_in, own)]
@@ -61,19 +62,24 @@ def test_poisson_data_send_theta_to_its_cap():
     assert jg.gam(FORMULA, data, family="negative_binomial").params["theta"] > 1e4
 
 
-def test_two_predictors_recover_a_mean_and_a_spread():
-    rng = np.random.default_rng(0)
+def location_scale(y, eta):
+    return norm.logpdf(y, eta[0], jnp.exp(eta[1]))
+
+
+def two_predictors(seed):
+    rng = np.random.default_rng(seed)
     x = rng.random(500)
     truth = np.stack([50 + np.sin(6 * x), 2 * x - 2], axis=1)
     data = {"x": x, "y": rng.normal(truth[:, 0], np.exp(truth[:, 1]))}
-    fit = jg.gam(
-        ["y ~ s(x)", "~ s(x)"], data, family=lambda y, eta: norm.logpdf(y, eta[0], jnp.exp(eta[1]))
-    )
+    fit = jg.gam(["y ~ s(x)", "~ s(x)"], data, family=location_scale)
     band = fit.interval(data, type="link")
-    assert list(fit.df) == ["s(x)", "s(x)@1"]
-    assert np.mean((band.lower < truth) & (truth < band.upper)) > 0.85
-    assert np.abs(fit.eta - truth).mean() < 0.06
-    assert "Intercept@1" in str(fit.summary())
+    assert list(fit.df) == ["s(x)", "s(x)@1"] and "Intercept@1" in str(fit.summary())
+    return np.mean((band.lower < truth) & (truth < band.upper)), np.abs(fit.eta - truth).mean()
+
+
+def test_two_predictors_recover_a_mean_and_a_spread():
+    covered, error = np.mean([two_predictors(seed) for seed in range(20)], axis=0)
+    assert 0.9 < covered < 0.99 and error < 0.06
 
 
 @pytest.mark.parametrize(

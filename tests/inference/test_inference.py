@@ -84,7 +84,9 @@ def test_anova_is_the_f_test_for_linear_models():
 def test_concurvity_and_quantile_residuals():
     data = oracle.two_covariates("poisson")
     shares = jg.gam(
-        "y ~ s(a) + z + s(b)", data | {"z": np.sin(data["a"]) + data["b"] / 100}, family="poisson"
+        "y ~ s(a) + z + s(b)",
+        data | {"z": np.sin(data["a"]) + np.cos(np.arange(240)) / 100},
+        family="poisson",
     ).concurvity()
     assert shares["z"] > 0.99 and shares["s(b)"] < 0.6
     fit = jg.gam("y ~ s(a) + s(b)", data, family="poisson")
