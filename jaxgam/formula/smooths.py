@@ -27,7 +27,7 @@ class Built(NamedTuple):
 
 def default_knots(rows: int, df: float | None) -> int:
     """Where the number of knots starts. It doubles for a term that turns out to need more."""
-    count = 20 if rows <= 20_000 else 30 if rows <= 300_000 else 40
+    count = (20, 32, 52, 72)[np.searchsorted([20_000, 300_000, 3_000_000], rows)]
     while df is not None and df > CROWDED * (count - 1) and count < MAX_KNOTS / 2:
         count *= 2
     return count

@@ -34,7 +34,7 @@ def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
         penalty = solution.lam[study.model.slots[index]] * term.basis.lam_unit @ term.basis.penalty
     # The basis is nearly orthonormal, which gives a figure good enough to screen with.
     rough = np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1
-    return bool(rough > 0.9 * df) and own_df(study, solution, index) > df
+    return bool(rough > 0.97 * df) and own_df(study, solution, index) > df
 
 
 def _leaves_pattern(study: Study, solution: Solution, index: int) -> bool:
