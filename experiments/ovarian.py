@@ -28,6 +28,9 @@ def simulated(seed: int = 0, size: int = 100_000) -> pd.DataFrame:
 if __name__ == "__main__":
     data, base = simulated(), "case ~ C(group) * state + FAT"
     print("Simulated data, not the study's.")
-    for ladder in (("", "+ OA", "+ s(OA, df=2.3)"), ("", "+ s(AEO, df=3.8)", "+ s(AEO, df=3.8) + s(OA, df=2.3)")):
+    for ladder in (
+        ("", "+ OA", "+ s(OA, df=2.3)"),
+        ("", "+ s(AEO, df=3.8)", "+ s(AEO, df=3.8) + s(OA, df=2.3)"),
+    ):
         fits = [jg.gam(f"{base} {more}", data, family="binomial") for more in ladder]
         print(jg.anova(*fits).round(3).to_string(), end="\n\n")

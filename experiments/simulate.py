@@ -39,6 +39,6 @@ def respond(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarra
     return eta + rng.standard_normal(eta.shape)
 
 
-def smooths(terms: int, options: str = "", kind: str = "s") -> str:
+def smooths(terms: int, options: str = "") -> str:
     """The formula with one smooth for each column that `additive` makes."""
-    return "y ~ " + " + ".join(f"{kind}(x{j}{options})" for j in range(terms))
+    return "y ~ " + " + ".join(f"s(x{j}{options})" for j in range(terms))

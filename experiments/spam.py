@@ -22,5 +22,7 @@ if __name__ == "__main__":
     book = pd.read_csv(arguments.data / "esl_table_9_2.csv", index_col="name")
     labels = [f"s({names[number - 1]})" for number in book["num"]]
     ours = fit.summary().terms.loc[labels, ["slope", "slope se", "nonlinear p"]]
-    print(book.drop(columns=["num", "z_score"]).join(ours.set_axis(book.index)).round(3).to_string())
+    print(
+        book.drop(columns=["num", "z_score"]).join(ours.set_axis(book.index)).round(3).to_string()
+    )
     fit.plot(labels, residuals=False).savefig(arguments.out / "spam.png", dpi=90)

@@ -132,6 +132,8 @@ def _fit(
     max_iter: int,
     modified: bool,
 ) -> State:
+    if not family.rowwise and design.solver == "direct" and design.scatters:
+        raise ValueError(f"With this many rows, {family.name} needs design(..., solver='backfit').")
     rows, predictors, count = design.rows, len(design.constant), len(design.lam)
     with precision_of(y, lam, weights, offset, family):
         dtype = _float_type(y)

@@ -31,10 +31,6 @@ tasks <- list(
     fit <- fixed(d, job$df)
     function() if (is.null(new)) fit$additive.predictors else predict(fit, new)
   },
-  loess = function(d, y, new) function() {
-    fit <- gam(model("lo(x%d)"), binomial, d)
-    function() fit$additive.predictors
-  },
   auto = function(d, y, new) function() {
     fit <- automatic(d)
     function() fit$linear.predictors

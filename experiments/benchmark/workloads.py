@@ -99,7 +99,6 @@ WORKLOADS = {
     "many": Workload("many", _many, ("mgcv", "gamrs")),
     "spline": Workload("spline", _spline, ("stats", "scipy")),
     "predict": Workload("predict", _predict, ("bam",)),
-    "loess": Workload("loess", partial(_additive, 100_000, 4), ("gam",)),
     **{
         task: Workload(task, partial(_model, task), ("mgcv",))
         for task in ("cox", "ordinal", "multinomial", "location_scale")

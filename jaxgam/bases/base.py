@@ -17,11 +17,10 @@ Covariates = Sequence[np.ndarray]  # one float array for each of a term's variab
 class Basis(ABC):
     """A term as a linear function of its coefficients, at any values of its covariates.
 
-    Subclasses are frozen dataclasses of plain values and arrays, so that they can be saved.
+    Subclasses are frozen dataclasses of plain values and arrays.
     """
 
     direct: ClassVar[bool] = True  # it is fitted by penalized least squares on `matrix`
-    shares_lam: ClassVar[bool] = True  # lam means the same for it as for its `stand_in`
     has_constant: ClassVar[bool] = True  # its first coefficient multiplies the constant
 
     penalty: np.ndarray  # (parameters, size): diagonals, of order 1 at a moderate smoothness
@@ -51,8 +50,7 @@ class Basis(ABC):
         """
         if not self.direct:
             raise ValueError(
-                'select=True needs penalized bases: not k="all" on many values, a shape or a '
-                "local smoother. Give such a term a df, or use s(x)."
+                'select=True does not work with k="all" on many values. Give k a number.'
             )
         if self.n_lines < 2:
             return self

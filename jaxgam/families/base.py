@@ -21,7 +21,7 @@ class Data(NamedTuple):
     weights: Array  # (n,)
     saturated: Array  # (n,): each row's largest possible log-likelihood, or 0
     neutral: Array  # (K,): a valid predictor, which stands in for the rows of weight 0
-    extra: Any = None  # a family's own, such as risk sets or a robust scale
+    extra: Any = None  # a family's own, such as risk sets
 
 
 class Expansion(NamedTuple):
@@ -95,7 +95,6 @@ class Family:
     information: str | None = None  # None lets the fit choose
     has_expected = False
     has_deviance = False  # `saturated` is known
-    smooth_weights = True  # the weights are true second derivatives, with a third
     has_intercept = True  # False where a constant in the predictor changes nothing
     repeats_formula = False  # given one formula, every predictor gets its terms
     takes_strata = False  # the last column of y is each row's stratum
@@ -183,10 +182,6 @@ class Family:
         saturated = jnp.zeros_like(weights) if self.params else jax.vmap(self.saturated)(y)
         return Data(y, weights, saturated.astype(weights.dtype), neutral)
 
-    def refresh(self, data: Data, eta: Array, params: Params) -> Data:
-        """Update whatever is estimated from the residuals, once in each iteration."""
-        return data
-
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         """Each row's deviance, or −2 × its log-likelihood."""
         eta = jnp.where(data.weights > 0, eta, data.neutral[:, None])
@@ -227,13 +222,12 @@ class Family:
             weights = data.weights * rows.reshape(-1, len(eta), len(eta)).transpose(1, 2, 0)
         return Expansion(loss, -slope, weights, -param_slope, cross, param_weights)
 
-    def dispersion(self, data: Data, expansion: Expansion) -> Array:
-        """The dispersion, for a family whose `has_scale` is False."""
-        return jnp.ones((), data.weights.dtype)
-
-    def coupling(self, data: Data, eta: Array, columns: Array) -> Array:
-        """What the ties between rows add to ``Xᵀ W X``, for a family that is not `rowwise`."""
-        return jnp.zeros((columns.shape[1],) * 2, columns.dtype)
+    def curvature(self, data: Data, eta: Array, columns: Array) -> Array:
+        """The information about the columns' coefficients, where rows are not `rowwise`."""
+        product = jax.linearize(
+            jax.grad(lambda eta: jnp.sum(self.loss(data, eta[None], {}))), eta[0]
+        )[1]
+        return columns.T @ jax.vmap(product, 1, 1)(columns) / 2
 
     def flatten(self, params: Params, dtype: Any) -> Array:
         """The parameters as one vector."""
@@ -288,10 +282,6 @@ class Family:
     def describe(self) -> str:
         """The family, for a summary."""
         return self.name
-
-    def options(self) -> dict[str, Any]:
-        """The keyword arguments that build a built-in family again."""
-        return {}
 
 
 def floats(value: Any) -> Any:

@@ -57,9 +57,6 @@ class Linked(Family):
     def describe(self) -> str:
         return f"{self.name}, {self.link.name} link"
 
-    def options(self) -> dict[str, Any]:
-        return {"link": self.link, "information": self.information}
-
 
 class Gaussian(Linked):
     """Normal errors of constant variance. The default link is the identity."""

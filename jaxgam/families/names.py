@@ -3,10 +3,9 @@
 from typing import Any
 
 from jaxgam.errors import check_choice
-from jaxgam.families import dispersed, exponential
+from jaxgam.families import categorical, cox, dispersed, exponential
 from jaxgam.families.base import Family
 
-# Every built-in family. A saved model names its family by these keys.
 BY_NAME: dict[str, type[Family]] = {
     family.name: family
     for family in (
@@ -20,6 +19,9 @@ BY_NAME: dict[str, type[Family]] = {
         dispersed.NegativeBinomial,
         dispersed.Tweedie,
         dispersed.Beta,
+        categorical.Ordinal,
+        categorical.Multinomial,
+        cox.Cox,
         dispersed.StudentT,
     )
 }

@@ -22,11 +22,10 @@ def information(
 ) -> Array:
     """``XᵀWX`` over every column, with the ties between rows where the family has them."""
     design, family = problem.design, problem.family
-    gram = design.gram(weights, coarse)
     if family.rowwise:
-        return gram
+        return design.gram(weights, coarse)
     (stack,) = design.stacks
-    return gram + family.coupling(problem.data, eta, stack.member(0).columns)
+    return family.curvature(problem.data, eta, stack.member(0).columns)
 
 
 def restrict(design: Design, gram: Array) -> Array:
@@ -74,7 +73,7 @@ class Direct:
                 self.settings, problem, point._replace(lam=lam), local, memory, gram, score, gram_at
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
-            if family.smooth_weights and method != "ocv":
+            if method != "ocv":
                 # The tilt is a small correction, for which the binned columns are ample.
                 rough = problem._replace(design=replace(design, stacks=self.coarse))
                 on_eta, on_theta = jax.vjp(

@@ -144,7 +144,7 @@ def conclude(
 ) -> State:
     """The result at a point."""
     family, params = problem.family, problem.family.unflatten(point.theta)
-    data = family.refresh(problem.data, point.eta, params)
+    data = problem.data
     final = family.expand(data, point.eta, point.theta, settings.expected)
     return State(
         point.coef,
@@ -175,8 +175,7 @@ def compiled(
 def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry) -> _Carry:
     point, family = carry.point, problem.family
     eps = epsilon(point.coef)
-    data = family.refresh(problem.data, point.eta, family.unflatten(point.theta))
-    problem = problem._replace(data=data)
+    data = problem.data
     expansion = raw = family.expand(data, point.eta, point.theta, settings.expected)
     if settings.hold_params:
         identity = jnp.eye(point.theta.size, dtype=point.theta.dtype)
@@ -196,7 +195,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     if family.has_scale:
         scale = (jnp.abs(deviance) + floor) / problem.observations
     else:
-        scale = family.dispersion(data, expansion)
+        scale = jnp.ones_like(deviance)
     local = Local(expansion, deviance, scale, floor, carry.full_step, carry.iteration)
     step = solver.step(problem, point, local, carry.memory)
 

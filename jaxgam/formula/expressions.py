@@ -1,7 +1,7 @@
 """The expressions inside a formula, such as ``log(x + 1)``.
 
-They are interpreted, never passed to `eval`: a saved model holds their text, and
-predicting from it must not run code from the file. Only arithmetic, the functions listed
+They are interpreted, never passed to `eval`, so that predicting runs no formula text as
+code. Only arithmetic, the functions listed
 here, and functions that the caller supplies by name can be reached.
 """
 
@@ -309,8 +309,7 @@ class Evaluator:
         return Column(recode(column, levels), "category", levels)
 
 
-TERM_NAMES = ("s", "te", "ti", "re", "lo", "kernel", "running_line", "running_mean", "supsmu",
-              "split_linear", "smooth", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv")  # fmt: skip
+TERM_NAMES = ("s", "re", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv")
 
 
 def require_numeric(column: Column, name: str) -> None:

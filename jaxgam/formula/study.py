@@ -46,7 +46,6 @@ class Study:
     encoding: Encoding
     model: Model
     offsets: tuple[tuple[str, ...], ...]  # for each predictor, the keys to add
-    strata: tuple[str, ...]
     rows: Rows
     idle: Rows
     complete: np.ndarray  # which rows of the data have no missing value
@@ -173,7 +172,7 @@ def read_study(
     y, levels = _response([columns[source] for source in outcomes], outcomes, len(frame))
     response = Variable(parsed[0].response, "number").label if outcomes else ""  # type: ignore[arg-type]
     if parsed[0].strata and not family.takes_strata:
-        raise ValueError("strata(...) is for the 'cox' and 'conditional_logistic' families.")
+        raise ValueError("strata(...) is for the 'cox' family.")
     if family.takes_strata:
         codes = [as_factor(columns[source]).values for source in parsed[0].strata] or [0 * prior]
         y = np.column_stack(
@@ -230,7 +229,6 @@ def read_study(
         Encoding(variables, evaluator.constants, evaluator.functions),
         _identified(terms, rows.table, notes),
         tuple(map(tuple, offsets)),
-        tuple(key(source, "group") for source in parsed[0].strata),
         rows,
         everything.take(np.flatnonzero(complete & ~used)),
         complete,
@@ -297,7 +295,7 @@ def _predictor_terms(
         if len(term) > 1 and term not in products:
             raise ValueError(
                 f"A smooth cannot be multiplied, as in {':'.join(call.label for call in term)}. "
-                "Write s(x, by=z), or te(x, z) for a surface."
+                "Write s(x, by=z)."
             )
     present = {frozenset(call.label for call in term) for term in products}
     for call in smooth:

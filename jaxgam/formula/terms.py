@@ -175,7 +175,7 @@ def _with_smoothness(term: Term, built: Built) -> Term:
             )
     elif df is not None and basis.direct and not basis.n_lines - 1 < df < basis.size - 1:
         lam, df = np.inf if df < basis.size - 1 else 0.0, None
-    elif df is not None and df <= basis.n_lines - 1 and basis.shares_lam:
+    elif df is not None and df <= basis.n_lines - 1:
         lam, df = np.inf, None
     values = np.resize(np.nan if lam is None else lam, count).astype(float)
     target = math.nan if df is None or not count else float(df)

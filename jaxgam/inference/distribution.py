@@ -53,6 +53,12 @@ def _score(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) 
     return weight * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
 
 
+@jax.jit
+def _joint_scores(family: Family, eta: Any, y: Any, weights: Any) -> Any:
+    local = family.expand(family.prepare(y, weights, jnp.zeros(1)), eta, jnp.zeros(0))
+    return local.score, local.weights[0]
+
+
 def _draw(family: Family, params: Any, shared: Any, eta: Any, weight: Any, index: Any) -> Any:
     key = jax.random.fold_in(jax.random.key(shared[0]), index)
     return family.sample(key, eta, weight, shared[1], **params)
@@ -98,6 +104,9 @@ def losses(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -
 
 def scores(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
     """The score and each predictor's own observed weight, of shape (2, K, n)."""
+    if not family.rowwise:
+        with jax.enable_x64(True):
+            return np.array(_joint_scores(family, eta, y, weights))
     return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)
 
 

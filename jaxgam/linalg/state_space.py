@@ -10,7 +10,7 @@ With a common denominator in front, one step is linear in these nine numbers. St
 therefore compose as matrices, which gives the associative twin for accelerators.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class Spline(NamedTuple):
     variance: Array
 
 
-def _step(state: Array, gap: Array, weight: Array, weighted: Array, noise: Array) -> Array:
+def _step(state: Any, gap: Array, weight: Array, weighted: Array, noise: Array) -> list[Array]:
     """Observe one point, then move on by ``gap``. ``noise`` is 1 / lam."""
     one, a, c, d, det, xi0, xi1, nu0, nu1 = state
     a, det = a + weight * one, det + weight * d
@@ -33,32 +33,32 @@ def _step(state: Array, gap: Array, weight: Array, weighted: Array, noise: Array
     q1 = noise * gap
     q2, q3 = q1 * gap / 2, q1 * gap * gap / 3
     nu0 = nu0 + gap * nu1
-    return jnp.stack(
-        [
-            one + a * q3 + 2 * c * q2 + d * q1 + det * q2 * q2 / 3,
-            a + det * q1,
-            c + a * gap + det * q2,
-            d + gap * (2 * c + a * gap) + det * q3,
-            det,
-            xi0 + q1 * nu0 - q2 * nu1,
-            xi1 - gap * xi0 - q2 * nu0 + q3 * nu1,
-            nu0,
-            nu1,
-        ]
-    )
+    return [
+        one + a * q3 + 2 * c * q2 + d * q1 + det * q2 * q2 / 3,
+        a + det * q1,
+        c + a * gap + det * q2,
+        d + gap * (2 * c + a * gap) + det * q3,
+        det,
+        xi0 + q1 * nu0 - q2 * nu1,
+        xi1 - gap * xi0 - q2 * nu0 + q3 * nu1,
+        nu0,
+        nu1,
+    ]
 
 
-def sequential_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> Array:
-    """What the points before each point say about its state, as an (n, 9) array."""
+def sequential_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> list[Array]:
+    """What the points before each point say about its state, as eight vectors."""
 
-    def advance(state: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        moved = _step(state, *row, noise)
-        return moved / moved[0], state
+    # Scalars, not a vector: XLA compiles a loop into one kernel only if its body is tiny.
+    def advance(state: list[Array], row: Array) -> tuple[list[Array], list[Array]]:
+        one, *moved = _step([1, *state], row[0], row[1], row[2], noise)
+        return [part / one for part in moved], state
 
-    return lax.scan(advance, jnp.eye(9, dtype=gaps.dtype)[0], (gaps, weights, weighted))[1]
+    rows = jnp.stack([gaps, weights, weighted], axis=1)
+    return lax.scan(advance, [jnp.zeros((), gaps.dtype)] * 8, rows)[1]
 
 
-def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> Array:
+def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> list[Array]:
     """`sequential_filter` in logarithmic depth."""
     identity = jnp.eye(9, dtype=gaps.dtype)
 
@@ -66,12 +66,13 @@ def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Arra
         product = jnp.matmul(later, earlier, precision="highest")
         return product / jnp.max(product[:, :5, :5], axis=(1, 2), keepdims=True)
 
-    steps = jax.vmap(_step, (None, 0, 0, 0, None))(identity, gaps, weights, weighted, noise)
+    rows = jax.vmap(_step, (None, 0, 0, 0, None))(identity, gaps, weights, weighted, noise)
+    steps = jnp.stack(rows, axis=1)
     states = lax.associative_scan(compose, jnp.concatenate([identity[None], steps[:-1]]))[..., 0]
-    return states / states[:, :1]
+    return list((states[:, 1:] / states[:, :1]).T)
 
 
-def _filter(*arguments: Array) -> Array:
+def _filter(*arguments: Array) -> list[Array]:
     return lax.platform_dependent(*arguments, cpu=sequential_filter, default=associative_filter)
 
 
@@ -84,10 +85,10 @@ def solve(x: Array, weights: Array, weighted: Array, lam: Array) -> Spline:
     # Past this, the spline interpolates to every digit, and the filter would overflow.
     noise = jnp.minimum(total / lam, float(jnp.finfo(x.dtype).max) ** 0.2)
     w, b, gaps = weights / total, weighted / total, jnp.diff(x)
-    _, a, c, d, det, xi0, xi1, nu0, nu1 = _filter(jnp.pad(gaps, (0, 1)), w, b, noise).T
-    mirrored = _filter(jnp.pad(gaps, (1, 0))[::-1], w[::-1], b[::-1], noise)[::-1]
+    a, c, d, det, xi0, xi1, nu0, nu1 = _filter(jnp.pad(gaps, (0, 1)), w, b, noise)
+    mirrored = _filter(jnp.pad(gaps, (1, 0))[::-1], w[::-1], b[::-1], noise)
     # Seen from the right, the slope has the opposite sign.
-    _, a_, c_, d_, det_, xi0_, xi1_, nu0_, nu1_ = mirrored.T
+    a_, c_, d_, det_, xi0_, xi1_, nu0_, nu1_ = (part[::-1] for part in mirrored)
     det = det + det_ + a * d_ + a_ * d + 2 * c * c_ + w * (d + d_)
     value = nu0 + nu0_ + d * xi0_ - c * xi1_ + d_ * xi0 - c_ * xi1 + b * (d + d_)
     slope = nu1 - nu1_ + c * xi0_ - a * xi1_ - c_ * xi0 + a_ * xi1 + b * (c - c_) + w * (xi1 - xi1_)

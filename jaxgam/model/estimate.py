@@ -51,7 +51,6 @@ class Stage(NamedTuple):
 def plan(study: Study, options: Options) -> list[Stage]:
     """The stages of a fit. The solver asked for never changes how smoothness is chosen."""
     model, family = study.model, study.family
-    direct = all(term.basis.direct for term in model.terms)
     if options.solver == "direct":
         check_size(model.size, DIRECT_LIMIT, "Coefficients for solver='direct'", "Use 'backfit'.")
     if options.method == "ocv" and (len(model.lines) > 1 or not family.rowwise):
@@ -62,7 +61,7 @@ def plan(study: Study, options: Options) -> list[Stage]:
         raise ValueError(f"UBRE needs a known scale, which {family.name} lacks. Use method='gcv'.")
 
     # Where the weights define the estimate, and not just the way to it, they are R's.
-    weights_matter = not direct or options.method == "local-gcv" or np.any(model.targets > 0)
+    weights_matter = options.method == "local-gcv" or np.any(model.targets > 0)
     expected = family.information == "expected" or (
         family.information is None and family.has_expected and bool(weights_matter)
     )
@@ -76,16 +75,13 @@ def plan(study: Study, options: Options) -> list[Stage]:
         return [Stage(model, solver, fixed)]
 
     joint = study.with_stand_ins(JOINT_SIZE)
-    shared = [term.basis.shares_lam for term in model.terms for _ in term.lam]
-    worthwhile = adjusts or np.any(is_open & shared)
-    if options.method == "local-gcv" or joint.size > JOINT_SIZE or not worthwhile:
+    if options.method == "local-gcv" or joint.size > JOINT_SIZE:
         stages = [Stage(model, "backfit", choosing)]
     else:
         stages = [Stage(joint, "direct", choosing)]
     held = replace(fixed, hold_params=adjusts and stages[0].solver == "direct")
     if stages[0].model is not model:
-        spans = np.any(is_open & ~np.array(shared))
-        stages.append(Stage(model, "backfit", replace(held, method="gcv" if spans else None)))
+        stages.append(Stage(model, "backfit", held))
     elif options.solver not in ("auto", stages[0].solver):
         stages.append(Stage(model, options.solver, held))
     return stages
@@ -95,7 +91,7 @@ def carried_lam(before: Model, lam: np.ndarray, after: Model) -> np.ndarray:
     """The lam that a stage takes from the one before; lam may have leading axes."""
     carried = np.tile(after.lam, (*lam.shape[:-1], 1))
     for term, old, new in zip(after.terms, before.slots, after.slots, strict=True):
-        if term.basis.shares_lam and np.isnan(term.df):
+        if np.isnan(term.df):
             carried[..., new] = lam[..., old]
     return carried
 

@@ -135,6 +135,10 @@ def gam_many(
     """
     if (responses is None) == (by is None):
         raise ValueError("Give either responses= or by=.")
+    if by is None and as_family(family).name in ("cox", "ordinal", "multinomial"):
+        raise ValueError(
+            "responses= takes one column of numbers for each model, which this family does not. Use by=."
+        )
     options, context = (
         Options(method, solver, max_iter, np.dtype(dtype).name),
         callers_variables(context),

@@ -176,6 +176,10 @@ class Refitted(Diagnosed):
         its smoothness as the fit did.
         """
         study, (table, y, prior) = self._study, self._study.rows
+        if not study.family.rowwise:
+            raise ValueError(
+                "A partial likelihood does not split by row. Compare fits by their aic."
+            )
         if isinstance(folds, str) or np.ndim(folds):
             fold = self._codes(folds, "folds")
         else:

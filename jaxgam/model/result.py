@@ -126,6 +126,8 @@ class Result:
     def loglik(self) -> float:
         """The log-likelihood; as in R's glm, a dispersion is taken to be deviance / n."""
         (_, y, weights), found = self._study.rows, self._solution
+        if not self._study.family.rowwise:
+            return -self.deviance / 2
         scale = self.deviance / len(y)
         return float(
             np.sum(

@@ -92,7 +92,7 @@ def test_concurvity_and_quantile_residuals():
     fit = jg.gam("y ~ s(a) + s(b)", data, family="poisson")
     assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.05
     band = fit.interval(data, kind="prediction")
-    assert 0.95 <= np.mean((band.lower <= data["y"]) & (data["y"] <= band.upper)) and np.all(
+    assert np.mean((band.lower <= data["y"]) & (data["y"] <= band.upper)) >= 0.95 and np.all(
         band.upper % 1 == 0
     )
     assert len(fit.check().axes) == 4

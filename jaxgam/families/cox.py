@@ -1,0 +1,98 @@
+"""Cox's partial likelihood, in O(n) after one sort."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgam.errors import check_choice
+from jaxgam.families.base import Data, Expansion, Family, Params, require
+
+
+class _RiskSets(NamedTuple):
+    """Positions are in the rows sorted by stratum and then by falling time."""
+
+    order: Array
+    stratum_start: Array
+    tie_start: Array
+    tie_end: Array
+    share: Array  # of the tied events' risk, which Efron's rule takes out of the risk set
+    mass: Array  # the mean weight of the tied events; 0 for a censored row
+
+
+def _between(values: Array, start: Array, end: Array) -> Array:
+    totals = jnp.pad(jnp.cumsum(values), (1, 0))
+    return totals[end] - totals[start]
+
+
+class Cox(Family):
+    """Proportional hazards for ``Surv(time, event)``, with optional ``strata(...)``.
+
+    ``ties`` is ``"efron"`` or ``"breslow"``. The response scale is the relative hazard.
+    """
+
+    name = "cox"
+    predictors = 1
+    concave = True
+    rowwise = False
+    has_intercept = False
+    takes_strata = True
+
+    def __init__(self, ties: str = "efron") -> None:
+        check_choice(ties, ("efron", "breslow"), "rule for ties")
+        self.ties, self.params, self.constants = ties, {}, {"start": np.zeros(())}
+        self._start = None
+
+    def adapt(
+        self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
+    ) -> tuple[Family, np.ndarray, np.ndarray]:
+        if y.shape[1] != 3:
+            raise ValueError(f"The cox family needs the response Surv(time, event), not {label!r}.")
+        require(y[:, 0] >= 0, y[:, 0], label, self.name, "times that are not negative")
+        require(np.isin(y[:, 1], (0, 1)), y[:, 1], label, self.name, "an event of 0 or 1")
+        if not y[:, 1].any():
+            raise ValueError(f"{label!r} has no events: every row is censored.")
+        return self, y, weights
+
+    def mean(self, eta: Array, **params: Array) -> Array:
+        return jnp.exp(eta)
+
+    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+        if y.ndim != 2:
+            raise ValueError(
+                "For the cox family, y has the columns time, event and perhaps stratum."
+            )
+        stratum = y[:, 2] if y.shape[1] > 2 else jnp.zeros_like(weights)
+        order = jnp.lexsort((-y[:, 0], stratum))
+        time, event, rows = y[order, 0], (y[:, 1] * (weights > 0))[order], jnp.arange(len(y))
+        new_stratum = jnp.diff(stratum[order], prepend=-1) != 0
+        new_time = new_stratum | (jnp.diff(time, prepend=-1) != 0)
+        start = lax.cummax(jnp.where(new_time, rows, 0))
+        end = lax.cummin(jnp.where(jnp.append(new_time[1:], True), rows + 1, len(y)), reverse=True)
+        tied = jnp.maximum(_between(event, start, end), 1)
+        share = _between(event, start, rows) / tied * (self.ties == "efron")
+        mass = event * _between(event * weights[order], start, end) / tied
+        sets = _RiskSets(
+            order, lax.cummax(jnp.where(new_stratum, rows, 0)), start, end, share, mass
+        )
+        return Data(y, weights, jnp.zeros_like(weights), neutral, sets)
+
+    def loss(self, data: Data, eta: Array, params: Params) -> Array:
+        sets = data.extra
+        live = jnp.where(data.weights > 0, eta[0], -jnp.inf)
+        shifted = jnp.where(data.weights > 0, eta[0] - lax.stop_gradient(jnp.max(live)), 0)
+        shifted, weights, event = (one[sets.order] for one in (shifted, data.weights, data.y[:, 1]))
+        risk = weights * jnp.exp(shifted)
+        total = _between(risk, sets.stratum_start, sets.tie_end)
+        total -= sets.share * _between(event * risk, sets.tie_start, sets.tie_end)
+        return 2 * (
+            sets.mass * jnp.log(jnp.where(sets.mass > 0, total, 1)) - weights * event * shifted
+        )
+
+    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
+        # Each row's expected number of events bounds its own curvature from above.
+        local = super().expand(data, eta, theta)
+        return local._replace(
+            weights=jnp.maximum(data.weights * data.y[:, 1] - local.score, 0)[None]
+        )
