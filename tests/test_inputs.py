@@ -184,5 +184,7 @@ def test_threads_give_the_serial_answers():
 
 def test_importing_changes_no_setting_and_starts_no_backend():
     # JAX refuses to change the number of devices once a backend has started.
-    code = "import jax; v = dict(jax.config.values); import jaxgam; assert all(jax.config.values[k] == v[k] for k in v); jax.config.update('jax_num_cpu_devices', 3)"
+    code = "import jax; v = dict(jax.config.values); import jaxgam; "
+    code += "assert all(jax.config.values[k] == v[k] for k in v); "
+    code += "jax.config.update('jax_num_cpu_devices', 3)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -154,7 +154,7 @@ class Poisson(Linked):
     name = "poisson"
     discrete = True
     default_link = "log"
-    concave_links = ("log", "identity", "sqrt")
+    concave_links: tuple[str, ...] = ("log", "identity", "sqrt")
     support = "values that are not negative"
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:

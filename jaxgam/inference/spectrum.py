@@ -59,10 +59,16 @@ class TermSpectrum:
         rows = 1 / (1 + self.ratio[None])
         if self.chosen and len(self.z):
             rows = self.shrinkage(np.geomspace(0.8, max(0.25 * len(self.z), 0.9), 3))
-        p = np.array([
-            mixture_tail(np.append(np.ones(lines), a), bool(lines) * self.line_statistic + a @ self.z**2, self.posterior.reference_df)
-            for a in rows
-        ])  # fmt: skip
+        p = np.array(
+            [
+                mixture_tail(
+                    np.append(np.ones(lines), a),
+                    bool(lines) * self.line_statistic + a @ self.z**2,
+                    self.posterior.reference_df,
+                )
+                for a in rows
+            ]
+        )
         return float(
             np.arctan2(1, np.mean(1 / np.tan(np.pi * np.clip(p, 1e-300, 1 - 1e-12)))) / np.pi
         )

@@ -34,7 +34,9 @@ class Resampler:
         if self.kind == "parametric":
             setting = study.family, found.params, self.fit.scale, found.eta, prior
             return {
-                "y": np.stack([distribution.draws(*setting, rng.integers(2**62)) for rng in rngs])
+                "y": np.stack(
+                    [distribution.draws(*setting, int(rng.integers(2**62))) for rng in rngs]
+                )
             }
         if self.kind == "wild":
             mean, leverage = self.fit.fitted[study.live], self.fit.leverage[study.live]
@@ -184,7 +186,7 @@ class Bootstrap(Batch):
         """
         fit, members = self._fit, self._members
 
-        def replicate(i: int) -> Replicate:
+        def replicate(i: Any) -> Replicate:
             params = self._study.family.unflatten(members.theta[i])
             found = fit._solution._replace(
                 coef=members.coef[i],

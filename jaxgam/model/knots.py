@@ -71,8 +71,8 @@ def grow(study: Study, solution: Solution) -> Study | None:
             basis, more = cubic_spline(
                 study.model.terms[j].own_covariates(study.rows.table)[0],
                 2 * size,
-                terms[j].basis.period,
-            )  # type: ignore[attr-defined]
+                terms[j].basis.period,  # type: ignore[attr-defined]
+            )
             basis = basis.shrunk() if basis.n_lines > terms[j].basis.n_lines else basis
             terms[j] = replace(terms[j], basis=basis, growable=more)
     if tuple(terms) == study.model.terms:

@@ -136,9 +136,7 @@ def gam_many(
     if (responses is None) == (by is None):
         raise ValueError("Give either responses= or by=.")
     if by is None and as_family(family).name in ("cox", "ordinal", "multinomial"):
-        raise ValueError(
-            "responses= takes one column of numbers for each model, which this family does not. Use by=."
-        )
+        raise ValueError("With responses=, each column must be numbers. For this family, use by=.")
     options, context = (
         Options(method, solver, max_iter, np.dtype(dtype).name),
         callers_variables(context),
@@ -234,7 +232,7 @@ def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many
             )
 
     def own(indices: np.ndarray) -> dict[str, np.ndarray]:
-        parts = {k: v[:, indices] for k, v in matrices.items()}
+        parts: dict[str, Any] = {k: v[:, indices] for k, v in matrices.items()}
         parts = {
             k: (v.toarray() if sparse.issparse(v) else v).astype(float)[used].T
             for k, v in parts.items()
@@ -267,6 +265,6 @@ def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many
         {},
     )
     if any(term.growable for term in study.model.terms):
-        fits = ((i, many[i]) for i in np.flatnonzero(many.converged))
+        fits = ((i, many[int(i)]) for i in np.flatnonzero(many.converged))
         _fit_alone(many, [i for i, fit in fits if knots.grow(fit._study, fit._solution)], study_of)
     return many

@@ -37,7 +37,8 @@ class Summary:
     def _repr_html_(self) -> str:
         heading, notes = ("<br>".join(map(html.escape, one)) for one in (self.heading, self.notes))
         tables = "".join(table.to_html(escape=True) for table in self._tables())
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>{tables}<p>{notes}</p></div>'
+        body = f"<p>{heading}</p>{tables}<p>{notes}</p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 class Summarised(Inferred):
@@ -69,11 +70,15 @@ class Summarised(Inferred):
             "nonlinear p": self.nonlinear_p_values,
         }
         terms = pd.DataFrame(columns, index=self.terms, dtype=float)
-        fit = f"Deviance {self.deviance:.6g} on {self.df_residual:.6g} df (null {self.null_deviance:.6g})"
+        fit = (
+            f"Deviance {self.deviance:.6g} on {self.df_residual:.6g} df "
+            f"(null {self.null_deviance:.6g})"
+        )
         figures = {"scale": self.scale, "AIC": self.aic, **self.params}
         heading = (
             *study.formulas,
-            f"Family {family.describe()}; {len(study.rows.y):,} rows; {self.status!s} in {self.n_iter} iterations",
+            f"Family {family.describe()}; {len(study.rows.y):,} rows; "
+            f"{self.status!s} in {self.n_iter} iterations",
             ", ".join(
                 [
                     fit,
