@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 
 class Spline(NamedTuple):
@@ -49,13 +50,19 @@ def _step(state: Any, gap: Array, weight: Array, weighted: Array, noise: Array) 
 def sequential_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> list[Array]:
     """What the points before each point say about its state, as eight vectors."""
 
-    # Scalars, not a vector: XLA compiles a loop into one kernel only if its body is tiny.
-    def advance(state: list[Array], row: Array) -> tuple[list[Array], list[Array]]:
+    def advance(state: Array, row: Array) -> tuple[Array, Array]:
         one, *moved = _step([1, *state], row[0], row[1], row[2], noise)
-        return [part / one for part in moved], state
+        return jnp.stack(moved) / one, state
+
+    @jax.jit
+    def run(rows: Array) -> Array:
+        return lax.scan(advance, jnp.zeros(8, gaps.dtype), rows)[1]
 
     rows = jnp.stack([gaps, weights, weighted], axis=1)
-    return lax.scan(advance, [jnp.zeros((), gaps.dtype)] * 8, rows)[1]
+    # Without this hint XLA dispatches each operation of each step, which is 25 times slower.
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        states = run(rows)
+    return list(states.T)
 
 
 def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Array) -> list[Array]:
