@@ -81,14 +81,19 @@ def test_anova_is_the_f_test_for_linear_models():
         jg.anova(small, jg.gam("a ~ b", DATA))
 
 
-def test_concurvity_and_quantile_residuals():
+def test_concurvity_is_the_weighted_r_squared_on_the_other_terms():
     data = oracle.two_covariates("poisson")
-    shares = jg.gam(
-        "y ~ s(a) + z + s(b)",
-        data | {"z": np.sin(data["a"]) + np.cos(np.arange(240)) / 100},
-        family="poisson",
-    ).concurvity()
-    assert shares["z"] > 0.99 and shares["s(b)"] < 0.6
+    fit = jg.gam('y ~ s(a, k="all") + s(b, k="all")', data, family="poisson")
+    root = np.sqrt(fit.fitted)
+    for name, other, term in zip("ab", "ba", fit.predict(data, "terms").T, strict=True):
+        columns = root[:, None] * oracle.incidence(data[other])[0]
+        left = np.linalg.lstsq(columns, root * term)[1][0]
+        total = np.sum(fit.fitted * (term - np.average(term, weights=fit.fitted)) ** 2)
+        assert fit.concurvity()[f"s({name})"] == pytest.approx(1 - left / total, abs=1e-5)
+
+
+def test_quantile_residuals_and_prediction_intervals_for_counts():
+    data = oracle.two_covariates("poisson")
     fit = jg.gam("y ~ s(a) + s(b)", data, family="poisson")
     assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.05
     band = fit.interval(data, kind="prediction")
