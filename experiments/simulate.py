@@ -39,6 +39,34 @@ def respond(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarra
     return eta + rng.standard_normal(eta.shape)
 
 
+MODELS = ("cox", "ordinal", "multinomial", "gaussian_location_scale")
+
+
+def model(family: str, n: int, seed: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Four covariates and a response from one of `MODELS`, and the true first predictor."""
+    data, effects = additive(n, 4, seed)
+    eta, rng = effects.sum(axis=0), np.random.default_rng(seed + 1)
+    if family == "cox":
+        event, censored = rng.exponential(np.exp(-eta)), rng.exponential(2.0, n)
+        data |= {"y": np.minimum(event, censored), "event": 1.0 * (event <= censored)}
+    elif family == "ordinal":
+        data["y"] = 1.0 * np.digitize(eta + rng.logistic(size=n), [-1, 0, 1.5])
+    elif family == "multinomial":
+        utility = np.stack([0 * eta, eta, np.sin(2 * np.pi * data["x0"])])
+        data["y"] = 1.0 * np.argmax(utility + rng.gumbel(size=utility.shape), axis=0)
+    else:
+        data["y"] = eta + (0.3 + 2 * expit(6 * data["x0"] - 3)) * rng.standard_normal(n)
+    return data, eta
+
+
+def error(family: str, estimate: np.ndarray, truth: np.ndarray) -> float:
+    """The root mean square error of a predictor."""
+    difference = estimate - truth.ravel()
+    if family in ("cox", "ordinal"):  # these predictors have no natural origin
+        difference -= difference.mean()
+    return float(np.sqrt(np.mean(difference**2)))
+
+
 def smooths(terms: int, options: str = "") -> str:
     """The formula with one smooth for each column that `additive` makes."""
     return "y ~ " + " + ".join(f"s(x{j}{options})" for j in range(terms))

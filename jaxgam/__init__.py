@@ -4,6 +4,7 @@ from jaxgam import core, families
 from jaxgam.errors import FitWarning
 from jaxgam.families.base import Family
 from jaxgam.fitting.state import Status
+from jaxgam.formula.local_smooths import smoother
 from jaxgam.inference.band import Band
 from jaxgam.model.anova import anova
 from jaxgam.model.fit import Fit
@@ -24,4 +25,5 @@ __all__ = [
     "families",
     "gam",
     "gam_many",
+    "smoother",
 ]

@@ -159,9 +159,10 @@ def _fit(
             lam, method = jnp.broadcast_to(lam, (count,)), None
             design = replace(design, df=design.df * jnp.nan, has_df=False)
         if not family.has_intercept:
-            design = replace(design, free=jnp.asarray(design.free).at[0].set(False))
+            design = replace(design, free=jnp.asarray(design.free).at[0].set(False), lone=False)
+        local = not all(stack.smoother.penalized for stack in design.stacks)
         expected = family.information == "expected" or (
-            family.information is None and family.has_expected and design.has_df
+            family.information is None and family.has_expected and (design.has_df or local)
         )
         inputs = loop.make_inputs(design, family, y, weights, offset, lam)
         return _differentiable(

@@ -31,6 +31,10 @@ tasks <- list(
     fit <- fixed(d, job$df)
     function() if (is.null(new)) fit$additive.predictors else predict(fit, new)
   },
+  loess = function(d, y, new) function() {
+    fit <- gam(model("lo(x%d)"), binomial, d)
+    function() fit$additive.predictors
+  },
   auto = function(d, y, new) function() {
     fit <- automatic(d)
     function() fit$linear.predictors
@@ -89,7 +93,7 @@ tasks <- list(
     fit <- gam(list(model(cubic), model(cubic, "")), multinom(K = 2), d)
     function() fit$linear.predictors[, 1]
   },
-  location_scale = function(d, y, new) function() {
+  gaussian_location_scale = function(d, y, new) function() {
     fit <- gam(list(model(cubic), spread), gaulss(), d)
     function() fit$linear.predictors[, 1]
   }

@@ -25,9 +25,7 @@ MISSING = 3  # the exit status for a peer that is not installed
 
 
 def run_jaxgam(job: Job, x: np.ndarray, y: np.ndarray, new: Any) -> Callable[[], Estimate]:
-    import jax.numpy as jnp
     import pandas as pd
-    from jax.scipy.stats import norm
 
     import jaxgam as jg
 
@@ -44,11 +42,10 @@ def run_jaxgam(job: Job, x: np.ndarray, y: np.ndarray, new: Any) -> Callable[[],
     elif task == "cox":
         data["event"] = y[1]
         formula, family = "Surv(y, event)" + formula[1:], "cox"
-    elif task == "location_scale":
-        formula, family = (
-            [formula, "~ s(x0)"],
-            lambda y, eta: norm.logpdf(y, eta[0], jnp.exp(eta[1])),
-        )
+    elif task == "loess":
+        formula = formula.replace("s(", "lo(")
+    elif task == "gaussian_location_scale":
+        formula, family = [formula, "~ s(x0)"], task
     elif task in ("ordinal", "multinomial"):
         family = task
     base = jg.gam(formula, data, family=family) if task in ("bootstrap", "predict") else None

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
 
 from experiments import datasets, simulate
 
@@ -65,28 +64,16 @@ def _predict(seed: int, folder: Path) -> Arrays:
 
 
 def _model(task: str, seed: int, folder: Path) -> Arrays:
-    data = _additive(20_000, 4, seed, folder)
-    eta, rng = data["truth"], np.random.default_rng(seed + 1)
-    if task == "cox":
-        event, censored = rng.exponential(np.exp(-eta)), rng.exponential(2.0, eta.size)
-        return {**data, "y": np.stack([np.minimum(event, censored), 1.0 * (event <= censored)])}
-    if task == "ordinal":
-        return {**data, "y": 1.0 * np.digitize(eta + rng.logistic(size=eta.size), [-1, 0, 1.5])}
-    if task == "multinomial":
-        utility = np.stack([0 * eta, eta, np.sin(2 * np.pi * data["x"][0])])
-        return {**data, "y": 1.0 * np.argmax(utility + rng.gumbel(size=utility.shape), axis=0)}
-    spread = 0.3 + 2 * expit(6 * data["x"][0] - 3)
-    return {**data, "y": eta + spread * rng.standard_normal(eta.size)}
+    data, truth = simulate.model(task, 20_000, seed)
+    y = np.stack([data.pop(name) for name in ("y", "event") if name in data]).squeeze()
+    return {"x": np.stack(list(data.values())), "y": y, "truth": truth}
 
 
 def error(name: str, estimate: np.ndarray, truth: np.ndarray) -> float:
     """Root mean square error of the predictor; for spam, the test error rate."""
     if name == "spam":
         return float(np.mean((estimate > 0) != truth))
-    difference = estimate - truth.ravel()
-    if name in ("cox", "ordinal"):  # these predictors have no natural origin
-        difference -= difference.mean()
-    return float(np.sqrt(np.mean(difference**2)))
+    return simulate.error(name, estimate, truth)
 
 
 WORKLOADS = {
@@ -99,8 +86,9 @@ WORKLOADS = {
     "many": Workload("many", _many, ("mgcv", "gamrs")),
     "spline": Workload("spline", _spline, ("stats", "scipy")),
     "predict": Workload("predict", _predict, ("bam",)),
+    "loess": Workload("loess", partial(_additive, 100_000, 4), ("gam",)),
     **{
         task: Workload(task, partial(_model, task), ("mgcv",))
-        for task in ("cox", "ordinal", "multinomial", "location_scale")
+        for task in simulate.MODELS
     },
 }

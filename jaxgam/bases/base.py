@@ -21,6 +21,7 @@ class Basis(ABC):
     """
 
     direct: ClassVar[bool] = True  # it is fitted by penalized least squares on `matrix`
+    penalized: ClassVar[bool] = True  # its lam multiplies a penalty, and is not a width
     has_constant: ClassVar[bool] = True  # its first coefficient multiplies the constant
 
     penalty: np.ndarray  # (parameters, size): diagonals, of order 1 at a moderate smoothness
@@ -30,6 +31,11 @@ class Basis(ABC):
     @property
     def size(self) -> int:
         return self.penalty.shape[1]
+
+    @property
+    def linear(self) -> bool:
+        """Whether the term has standard errors and tests of its own."""
+        return True
 
     @abstractmethod
     def matrix(self, x: Covariates, derivative: int = 0) -> Any:
@@ -50,7 +56,8 @@ class Basis(ABC):
         """
         if not self.direct:
             raise ValueError(
-                'select=True does not work with k="all" on many values. Give k a number.'
+                "select=True needs penalized terms: not a local smoother, a shape, or "
+                'k="all" on many values. Use s(x) with a number for k.'
             )
         if self.n_lines < 2:
             return self

@@ -1,6 +1,7 @@
 """A family is a log-likelihood; scores and weights come from differentiating it."""
 
 import copy
+import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -55,6 +56,30 @@ class UserFunction:
         if not any(one.kind is one.VAR_KEYWORD for one in accepted.values()):
             params = {name: value for name, value in params.items() if name in accepted}
         return self.function(*arguments, **params)
+
+
+def traced_key(function: Callable[..., Any], program: Any) -> Any:
+    """A key for what a function computes, from its traced program.
+
+    An equal lambda written again then compiles nothing, and one whose global variables have
+    changed is not mistaken for its old self.
+    """
+    digest = hashlib.sha256(str(program).encode())
+    for constant in _constants(program):
+        digest.update(np.asarray(constant).tobytes())
+    # A custom derivative's rule is not in the program's text, so it needs the function itself.
+    rule = getattr(function, "__code__", id(function))
+    return digest.hexdigest(), rule if "custom_" in str(program) else None
+
+
+def _constants(program: Any) -> list[Any]:
+    """The arrays that a program, and the programs inside it, closed over."""
+    found = list(getattr(program, "consts", ()))
+    for equation in program.eqns:
+        found += [one.val for one in equation.invars if hasattr(one, "val")]
+        for inner in jax.tree.leaves(equation.params):
+            found += _constants(inner) if hasattr(inner, "eqns") else []
+    return found
 
 
 def _wrap(function: Callable[..., Any] | None) -> UserFunction | None:

@@ -26,10 +26,7 @@ WINDOW = 12
 MAX_SWEEPS = 40
 REDUCTION = 0.03  # of the equations' residual, in each iteration of local scoring
 MAX_TUNINGS = 60  # after this many iterations a cross-validated lam stays where it is
-
-
-def is_parametric(stack: Stack) -> bool:
-    return stack.smoother.n_lines == stack.smoother.size
+MAX_WINDOW_TUNINGS = 8  # the same for a window, which holds whole rows and so moves in steps
 
 
 class Lines:
@@ -39,20 +36,20 @@ class Lines:
         self.own, columns, index, predictor = [], [], [], []
         for stack, where in design.parts(np.arange(design.free.size)):
             count = stack.smoother.n_lines
-            if is_parametric(stack):
+            if stack.parametric:
                 own = stack.smoother.columns.mT
             else:
-                count = count if modified else min(count, 1)
+                count = 0 if design.lone else count if modified else min(count, 1)
                 units = jnp.eye(count, stack.smoother.size, dtype=dtype)
                 own = stack.map(lambda one, units=units: jax.vmap(one.evaluate)(units))
             self.own.append(own)
             # The intercept stands for a plain smooth's constant.
-            first = 0 if is_parametric(stack) or stack.varying else 1
+            first = 0 if stack.parametric or stack.varying else 1
             columns.append(own[:, first:].reshape(-1, design.rows))
             index.append(where[:, first:count].ravel())
             predictor += [stack.predictor] * index[-1].size
         self.index = np.concatenate(index)
-        self.free = design.free[self.index]
+        self.free = design.free[self.index] & (not design.lone)
         self.columns = jnp.where(self.free[:, None], jnp.concatenate(columns), 0)
         self.owner = (np.arange(len(design.constant))[:, None] == predictor).astype(dtype)
 
@@ -89,7 +86,7 @@ class Sweeper:
                 )
                 return one.prepare(weights, lam), projector
 
-            parametric = is_parametric(stack)
+            parametric = stack.parametric
             self.factors.append(None if parametric else stack.map(prepare, own, lam[stack.slots]))
 
     def weigh(self, eta: Array, theta: Array) -> Array:
@@ -139,7 +136,7 @@ class Sweeper:
             values = one.evaluate(update)
             if len(own):
                 line = projector @ (own @ (weights[predictor] * values))
-                update -= jnp.pad(line, (0, one.size - len(own)))
+                update -= one.line(line)
                 values -= line @ own
             white = one.whiten(factor, weights[predictor], update)
             return residual - weights * values, (update, white)
@@ -151,7 +148,6 @@ class Sweeper:
     ) -> tuple[Array, Array]:
         """The change that solves the equations, and their squared residual before it."""
         change = jnp.zeros(coef.size + self.expansion.param_score.size, coef.dtype)
-        linear = all(stack.smoother.linear for stack in self.design.stacks)
         sweep = jax.jit(lambda change: self.sweep(coef, change, score))  # traced once
 
         def iterate(state: _Sweeps) -> _Sweeps:
@@ -160,7 +156,7 @@ class Sweeper:
             guess, history = anderson.accelerate(state.history, image, white)
             first = jnp.where(history.seen == 1, size, state.first)
             # Extrapolation assumes a smooth map, and can throw a nonlinear smoother far.
-            return _Sweeps(guess if linear else image, image, size, first, history)
+            return _Sweeps(image if self.design.may_cycle else guess, image, size, first, history)
 
         def unfinished(state: _Sweeps) -> Array:
             large = state.size > jnp.maximum(reduction**2 * state.first, floor)
@@ -198,7 +194,7 @@ class Backfit:
         lam, df, settled = point.lam, memory, jnp.ones((), bool)
         if design.has_df or self.settings.method:
             for stack, part in design.parts(point.coef):
-                if not is_parametric(stack) and stack.slots.size:
+                if stack.tunable and not stack.parametric and stack.slots.size:
                     tuned, own_df = self._tune(problem, local, stack, part, lam, jnp.sum(memory))
                     lam = lam.at[stack.slots].set(tuned)
                     df = df.at[stack.slots[:, 0]].set(own_df)
@@ -207,9 +203,8 @@ class Backfit:
 
         sweeper = Sweeper(design, self.lines, expansion, lam)
         floor = dense.epsilon(lam) ** 0.75 * local.scale / 1e4 + local.floor
-        linear = all(stack.smoother.linear for stack in design.stacks)
         change, residual = sweeper.solve(
-            point.coef, expansion.score, REDUCTION, floor, MAX_SWEEPS if linear else 3
+            point.coef, expansion.score, REDUCTION, floor, 3 if design.may_cycle else MAX_SWEEPS
         )
         change, theta = jnp.split(change, [point.coef.size])
         if theta.size:
@@ -221,7 +216,7 @@ class Backfit:
         moved += theta @ expansion.param_weights @ theta
         curvature = jnp.zeros_like(gain)
         for stack, part in design.parts(change):
-            if not is_parametric(stack):
+            if not stack.parametric:
                 roughness = jax.vmap(lambda one, *rest: one.roughness(*rest))
                 curvature += jnp.sum(roughness(stack.smoother, lam[stack.slots], part))
         # At the solution, (β + δ)ᵀSδ is the score that is left, times the step. That gives
@@ -266,12 +261,16 @@ class Backfit:
             if design.has_df:
                 wide = (bounds[0] - 30, bounds[1] + 30) if one.penalized else bounds
                 goal = jnp.nan_to_num(target, nan=-1)
-                matched = tuning.match_df(lambda x: trial(x).trace, goal, 1, wide, log_lam)
-                if not one.penalized:  # a window holds whole rows, so its trace has steps
-                    matched = jnp.where(local.iteration < 10, matched, log_lam)
+                precision = None if one.penalized else 1e-4
+                matched = tuning.match_df(lambda x: trial(x).trace, goal, wide, log_lam, precision)
                 chosen = jnp.where(is_open, chosen, matched)
             df = jnp.where(tunable, trial(chosen).trace - 1, 0) if method else 0 * chosen
             return jnp.where(tunable, lam * jnp.exp(chosen - log_lam), lam), df
 
-        lead = stack.slots[:, 0]
-        return stack.map(tune, coef, lam[stack.slots], design.df[lead], problem.open[lead])
+        def tune_window(one: Smoother, coef: Array, lam: Array, df: Array, is_open: Array) -> tuple:
+            moves = (local.iteration < MAX_WINDOW_TUNINGS) & (is_open | ~jnp.isnan(df))
+            return lax.cond(moves, lambda: tune(one, coef, lam, df, is_open), lambda: (lam, zero))
+
+        lead, zero = stack.slots[:, 0], jnp.zeros((), lam.dtype)
+        each = tune if stack.smoother.penalized else tune_window
+        return stack.map(each, coef, lam[stack.slots], design.df[lead], problem.open[lead])

@@ -22,10 +22,15 @@ class Stack:
     slots: Array  # (terms, parameters): where each term's entries are in lam
     predictor: int = static(default=0)
     varying: bool = static(default=False)  # a `by` variable multiplies each term
+    tunable: bool = static(default=True)  # some term's lam is left to a df target or the method
 
     @property
     def count(self) -> int:
         return self.slots.shape[0]
+
+    @property
+    def parametric(self) -> bool:
+        return self.smoother.n_lines == self.smoother.size
 
     def member(self, index: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[index], self.smoother)
@@ -64,6 +69,12 @@ class Design:
     solver: str = static()
     has_df: bool = static(default=False)
     binned: bool = static(default=False)  # cross products between terms use narrow bins
+    lone: bool = static(default=False)  # one smoother with no penalty is the whole fit
+
+    @property
+    def may_cycle(self) -> bool:
+        """Whether backfitting has neither an objective nor linear equations to settle on."""
+        return not all(one.smoother.linear or one.smoother.penalized for one in self.stacks)
 
     @property
     def scatters(self) -> bool:
@@ -92,13 +103,14 @@ class Design:
     def terms(self, coef: Array) -> Array:
         """For a backfitting design, each smooth at each row, centred: (n, smooths).
 
-        The smooths are in the order of their entries in lam.
+        The smooths are in the order of their entries in lam; those with none come last.
         """
-        smooths = [(stack, part) for stack, part in self.parts(coef) if stack.slots.size]
+        smooths = [(stack, part) for stack, part in self.parts(coef) if not stack.parametric]
         values = jnp.concatenate(
             [stack.map(lambda one, part: one.evaluate(part), part) for stack, part in smooths]
         )
-        values = values[jnp.argsort(jnp.concatenate([stack.slots[:, 0] for stack, _ in smooths]))]
+        places = [jnp.min(stack.slots, 1, initial=len(self.lam)) for stack, _ in smooths]
+        values = values[jnp.argsort(jnp.concatenate(places))]
         return values.T - values.mean(axis=1)
 
     def transpose(self, values: Array) -> Array:

@@ -145,7 +145,7 @@ def _match_targets(design: Design, gram: Array, lam: Array) -> Array:
         spectrum = Spectrum.of(gram[members[:, None], members], lam * penalty[members])
         zero = jnp.zeros_like(lam)
         return lam * jnp.exp(
-            match_df(spectrum.trace, jnp.nan_to_num(df, nan=-1), 1, (zero - 30, zero + 30), zero)
+            match_df(spectrum.trace, jnp.nan_to_num(df, nan=-1), (zero - 30, zero + 30), zero)
         )
 
     return lax.map(lambda each: one(*each), (design.members, total, design.df, lam))

@@ -201,7 +201,8 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
 
     finite = jnp.isfinite(step.decrement)
     # The last step is still taken, and leaves a small fraction of this.
-    tolerance = max(eps**0.75, 1e-6 if settings.loose or problem.design.binned else 0)
+    loose = settings.loose or problem.design.binned or problem.design.may_cycle
+    tolerance = max(eps**0.75, 1e-6 if loose else 0)
     if family.discrete:
         # Under separation there is no optimum to reach, only a deviance that stops falling.
         certain = (data.weights > 0) & (jnp.abs(expansion.weights[0, 0]) < eps**2 * data.weights)
@@ -227,13 +228,12 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     pause = jnp.where(retry & (length < 0.2), 3, jnp.maximum(carry.guarded - 1, 0))
     improved = step.decrement < carry.best / 2
     since_best = jnp.where(improved, 0, carry.since_best + 1)
-    linear = all(stack.smoother.linear for stack in problem.design.stacks)
     status = jnp.select(
         [
             small & step.settled,
             ~finite & ~retry,
             ~moved & ~retry,
-            (since_best >= PATIENCE) & (not linear),
+            (since_best >= PATIENCE) & problem.design.may_cycle,
         ],
         [one.value for one in _ENDINGS],
         RUNNING,

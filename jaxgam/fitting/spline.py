@@ -79,7 +79,7 @@ def fit_spline(
             log_lam = tuning.minimise_gcv(trial, w_ @ z_**2, count, (low, high), grid=12)
         else:
             wide, start = (low - 20, high + 20), jnp.log(jnp.sum(w_)) - 4 * jnp.log(2.8 * df)
-            log_lam = tuning.match_df(lambda at: trial(at).trace, df, 1, wide, start)
+            log_lam = tuning.match_df(lambda at: trial(at).trace, df, wide, start)
             log_lam = _following_df(lax.stop_gradient(log_lam), u, w, df)
         lam = jnp.exp(log_lam) * span**3
 

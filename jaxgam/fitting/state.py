@@ -37,7 +37,7 @@ _MESSAGES = {
     Status.NOT_FINITE: "The likelihood, its derivatives or a smooth were not finite. Check the "
     "response against the family's support, and the starting value.",
     Status.CYCLING: "Backfitting cycles, as nonlinear smoothers can, and the fit is a point of "
-    "that cycle. Fix the smoother's span, or use a linear smoother such as s() or lo().",
+    "that cycle. For a unique fit, use a linear smoother such as s() or lo().",
 }
 RUNNING = -1
 

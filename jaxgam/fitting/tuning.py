@@ -13,16 +13,20 @@ Bounds = tuple[Array, Array]
 
 
 def match_df(
-    trace: Callable[[Array], Array], df: Array, lines: int, bounds: Bounds, start: Array
+    trace: Callable[[Array], Array],
+    df: Array,
+    bounds: Bounds,
+    start: Array,
+    tolerance: float | None = None,
 ) -> Array:
     """The ``log lam`` at which the smoother's trace is ``df + 1``."""
 
     def shortfall(log_lam: Array) -> Array:
         # On the log scale, a spline's trace is nearly a line of slope −1/4.
-        spare = jnp.maximum(jnp.stack([df + 1, trace(log_lam)]) - lines, epsilon(start))
+        spare = jnp.maximum(jnp.stack([df + 1, trace(log_lam)]) - 1, epsilon(start))
         return 4 * jnp.log(spare[0] / spare[1])
 
-    return find_root(shortfall, *bounds, start)
+    return find_root(shortfall, *bounds, start, tolerance)
 
 
 def minimise_gcv(

@@ -309,7 +309,10 @@ class Evaluator:
         return Column(recode(column, levels), "category", levels)
 
 
-TERM_NAMES = ("s", "re", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv")
+TERM_NAMES = (
+    *("s", "te", "ti", "re", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv"),
+    *("lo", "kernel", "running_mean", "running_line", "supsmu", "split_linear"),
+)
 
 
 def require_numeric(column: Column, name: str) -> None:

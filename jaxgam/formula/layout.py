@@ -181,8 +181,17 @@ def lay_out(
         "lam_unit": per_slot(np.concatenate([term.basis.lam_unit for term in model.terms]), 1),
     }
     binned = direct and not dense and rows >= BINNED_ROWS
+    # With nothing to backfit against, a smoother's own output is the fit, its line included.
+    last = model.terms[-1]
+    lone = len(model.terms) == 2 and not (model.terms[0].inputs or last.basis.penalized or last.by)
     design = Design(
-        tuple(stacks), **arrays, rows=rows, solver=solver, has_df=bool(targeted), binned=binned
+        tuple(stacks),
+        **arrays,
+        rows=rows,
+        solver=solver,
+        has_df=bool(targeted),
+        binned=binned,
+        lone=lone and (family is None or family.has_intercept),
     )
     return Layout(model, design, source)
 
@@ -254,7 +263,7 @@ def _stacked(
         slots: Any = np.array(
             [range(model.slots[j].start, model.slots[j].stop) for j in chosen], np.int32
         )
-        result.append(
-            (Stack(stacked, slots, first.predictor, first.by is not None), source.ravel())
-        )  # type: ignore[arg-type]
+        tunable = solver == "direct" or any(np.isnan(model.terms[j].lam).any() for j in chosen)
+        varying = first.by is not None
+        result.append((Stack(stacked, slots, first.predictor, varying, tunable), source.ravel()))
     return result

@@ -1,6 +1,5 @@
 """Checking a user's likelihood before it is compiled."""
 
-import hashlib
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgam.errors import warn
-from jaxgam.families.base import Family, UserFunction
+from jaxgam.families.base import Family, UserFunction, traced_key
 
 _HOW = (
     "Write it as loglik(y, eta) for one observation, with jax.numpy (jnp.exp, not np.exp or "
@@ -17,11 +16,7 @@ _HOW = (
 
 
 def checked(family: Family, y: np.ndarray, predictors: int) -> Family:
-    """The family, once a likelihood of the user's is known to trace to one number.
-
-    The likelihood is then keyed by what it computes. An equal lambda written again compiles
-    nothing, and one whose global variables have changed is not mistaken for its old self.
-    """
+    """The family, once a likelihood of the user's is known to trace to one number."""
     user = getattr(family, "_loglik", None)
     if user is None:
         return family
@@ -49,20 +44,4 @@ def checked(family: Family, y: np.ndarray, predictors: int) -> Family:
         warn(
             "The log-likelihood computes in float32, so the fit may not converge. Remove the cast."
         )
-    digest = hashlib.sha256(str(program).encode())
-    for constant in _constants(program):
-        digest.update(np.asarray(constant).tobytes())
-    # A custom derivative's rule is not in the program's text, so it needs the function itself.
-    rule = user.function.__code__ if hasattr(user.function, "__code__") else id(user.function)
-    key = digest.hexdigest(), rule if "custom_" in str(program) else None
-    return family.replace(_loglik=UserFunction(user.function, key))
-
-
-def _constants(program: Any) -> list[Any]:
-    """The arrays that a program, and the programs inside it, closed over."""
-    found = list(getattr(program, "consts", ()))
-    for equation in program.eqns:
-        found += [one.val for one in equation.invars if hasattr(one, "val")]
-        for inner in jax.tree.leaves(equation.params):
-            found += _constants(inner) if hasattr(inner, "eqns") else []
-    return found
+    return family.replace(_loglik=UserFunction(user.function, traced_key(user.function, program)))

@@ -1,18 +1,22 @@
-"""The smooth terms that a formula may name, and their options.
+"""The penalized terms that a formula may name, and their options.
 
 A builder takes the term's covariates. Its keyword-only arguments are the term's options.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgam.bases import splines
+from jaxgam.bases import splines, surfaces
 from jaxgam.bases.base import Basis, Covariates, distinct, nearest, quantile_knots
 from jaxgam.bases.parametric import RandomLevels
-from jaxgam.errors import MAX_KNOTS, MAX_LEVELS, check_count, check_size
+from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.shaped import SHAPES, ShapedBasis
+from jaxgam.errors import MAX_KNOTS, MAX_LEVELS, check_choice, check_count, check_size
 
 DENSE_KNOTS = 200  # up to here, k="all" has a basis; past it, the state-space smoother
 CROWDED = 0.7  # a term that uses more than this share of its knots needs more of them
@@ -36,6 +40,19 @@ def default_knots(rows: int, df: float | None) -> int:
 def check_df(df: Any) -> None:
     if df is not None and not (isinstance(df, int | float | np.number) and 1 <= df < np.inf):
         raise ValueError(f"df must be a number of at least 1 (a straight line), not {df!r}.")
+
+
+def check_variables(x: Covariates, most: int) -> None:
+    if len(x) > most:
+        raise ValueError(
+            f"it takes at most {most} variable(s), not {len(x)}. Give options by name, as in "
+            "df=4; for a surface, use s(x, z), te(x, z) or lo(x, z)."
+        )
+
+
+def _check_period(period: float | None) -> None:
+    if period is not None and not 0 < period < np.inf:
+        raise ValueError(f"period must be a positive number, not {period!r}.")
 
 
 def check_knots(knots: Any) -> np.ndarray:
@@ -62,7 +79,7 @@ def _fill_gaps(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def cubic_spline(
     x: np.ndarray, count: int, period: float | None = None, fill: bool = True
-) -> tuple[Basis, bool]:
+) -> tuple[PiecewiseBasis, bool]:
     """A spline on at most ``count`` quantile knots, and whether x has values for more.
 
     With ``fill``, long gaps between them get knots too.
@@ -85,13 +102,31 @@ def spline(
     k: Any = None,
     knots: Any = None,
     period: float | None = None,
+    shape: str | None = None,
+    isotropic: bool = False,
 ) -> Built:
-    """``s(x)``."""
+    """``s(x)``, and the thin-plate ``s(x, z)``."""
     check_df(df)
-    if len(x) != 1:
-        raise ValueError("s() takes one variable.")
-    if period is not None and not 0 < period < np.inf:
-        raise ValueError(f"period must be a positive number, not {period!r}.")
+    check_variables(x, 3)
+    if len(x) > 1:
+        if not (knots is None and period is None and shape is None):
+            raise ValueError("knots, period and shape are for one variable. te() takes periods.")
+        count = max(100, int(2 * (df or 0))) if k is None else check_count(k, "k", len(x) + 2)
+        check_size(count, MAX_KNOTS, "Knots (k)", "Use fewer.")
+        return Built(surfaces.thin_plate(x, count, isotropic), lam, df)
+    if shape is None:
+        return _curve(x, df, lam, k, knots, period)
+    check_choice(shape, SHAPES, "shape")
+    free = _curve(x, df, lam, k, knots, period).basis
+    if period is not None or not isinstance(free, PiecewiseBasis):
+        raise ValueError('shape cannot be combined with period, or with k="all" on many values.')
+    return Built(ShapedBasis.on(free.knots, shape) if free.size > SHAPES[shape][0] else free, lam, df)
+
+
+def _curve(
+    x: Covariates, df: float | None, lam: Any, k: Any, knots: Any, period: float | None
+) -> Built:
+    _check_period(period)
     if knots is not None:
         if k is not None or period is not None:
             raise ValueError("knots cannot be combined with k or period.")
@@ -113,6 +148,34 @@ def spline(
     return Built(basis, lam, df, more and k is None)
 
 
+def tensor_product(
+    interaction: bool, x: Covariates, *, lam: Any = None, k: Any = None, period: Any = None
+) -> Built:
+    """``te(x, z)``, and ``ti(x, z)``, which leaves out the main effects."""
+    check_variables(x, 4)
+    if len(x) == 1:
+        return spline(x, lam=lam, k=k, period=period)
+
+    def each(option: Any, name: str) -> list[Any]:
+        if np.ndim(option) and len(option) != len(x):
+            raise ValueError(f"{name} needs one entry for each of the {len(x)} variables.")
+        return list(option) if np.ndim(option) else [option] * len(x)
+
+    counts = [check_count(one, "k", 3) for one in each((10, 5, 4)[len(x) - 2] if k is None else k, "k")]
+    check_size(np.prod(counts, dtype=float), MAX_KNOTS, "Coefficients (k)", "Use a smaller k.")
+    margins = []
+    for values, count, cycle in zip(x, counts, each(period, "period"), strict=True):
+        _check_period(cycle)
+        surfaces.robust_spread(values)
+        margin = cubic_spline(values, count, cycle, fill=False)[0]
+        if interaction:  # centred margins leave the main effects to their own terms
+            table, means = margin.table.copy(), margin.transpose([values], np.ones(len(values)))
+            table[:, 0, 1:] -= means[1:] / len(values)
+            margin = replace(margin, table=table)
+        margins.append(margin)
+    return Built(surfaces.tensor(margins, interaction), lam)
+
+
 def random_effect(x: Covariates, *, lam: Any = None) -> Built:
     """``re(group)``."""
     if len(x) != 1:
@@ -122,4 +185,9 @@ def random_effect(x: Covariates, *, lam: Any = None) -> Built:
     return Built(RandomLevels(levels), lam)
 
 
-BUILDERS: dict[str, Callable[..., Built]] = {"s": spline, "re": random_effect}
+PENALIZED_BUILDERS: dict[str, Callable[..., Built]] = {
+    "s": spline,
+    "te": partial(tensor_product, False),
+    "ti": partial(tensor_product, True),
+    "re": random_effect,
+}

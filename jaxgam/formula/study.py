@@ -17,7 +17,6 @@ from jaxgam.formula.expressions import Evaluator, called, escape, require_numeri
 from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.model import Model
 from jaxgam.formula.parse import Parsed, parse
-from jaxgam.formula.smooths import BUILDERS
 from jaxgam.formula.terms import ROWS, Call, Term, key, parametric_term, read_call, smooth_terms
 from jaxgam.formula.variables import Encoding, Table, Variable, take
 
@@ -99,7 +98,10 @@ class Study:
         room = size - sum(term.basis.size for term in terms if term.basis.direct)
         for j in odd:
             x, knots = terms[j].covariates(self.rows.table), min(max(room // len(odd), 20), 150)
-            terms[j] = replace(terms[j], basis=terms[j].basis.stand_in(x, knots))
+            term, basis = terms[j], terms[j].basis.stand_in(x, knots)
+            terms[j] = replace(term, basis=basis)
+            if not term.basis.penalized:
+                terms[j] = replace(terms[j], lam=(np.nan,) * len(basis.lam_unit), df=np.nan)
         return Model.of(terms, self.rows.table) if odd else self.model
 
     def in_place(self, fitted: np.ndarray, idle: Any) -> np.ndarray:
@@ -289,8 +291,8 @@ def _predictor_terms(
     family: Family,
     notes: list[str],
 ) -> list[Term]:
-    smooth = [term[0] for term in calls if any(call.function in BUILDERS for call in term)]
-    products = [term for term in calls if not any(call.function in BUILDERS for call in term)]
+    smooth = [term[0] for term in calls if any(call.builder for call in term)]
+    products = [term for term in calls if not any(call.builder for call in term)]
     for term in calls:
         if len(term) > 1 and term not in products:
             raise ValueError(
@@ -324,6 +326,9 @@ def _predictor_terms(
         full = [rest not in present if rest else not spanned for rest in rests]
         spanned |= all(map(is_factor, term))
         terms.append(parametric_term(term, full, variables, table, predictor))
+
+    if len(calls) == 1 and smooth and smooth[0].function == "lo":  # alone, it is R's loess
+        smooth = [smooth[0]._replace(options={"ties": "count", **smooth[0].options})]
 
     def build(call: Call) -> list[Term]:
         return list(smooth_terms(call, variables, table, predictor))

@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from jaxgam.bases.base import Basis, Covariates, distinct, scaled
 from jaxgam.bases.parametric import Coding, Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, suggest, warn
-from jaxgam.formula.expressions import called, escape, label, name_of, option, tree
-from jaxgam.formula.smooths import BUILDERS, Built, check_knots
+from jaxgam.formula.expressions import called, escape, label, look_up, name_of, option, tree
+from jaxgam.formula.local_smooths import LOCAL_BUILDERS, custom, smoother
+from jaxgam.formula.smooths import PENALIZED_BUILDERS, Built, check_knots
 from jaxgam.formula.variables import Table, Variable
 
 
@@ -82,6 +84,7 @@ class Call(NamedTuple):
     options: dict[str, Any]
     by: str | None
     label: str
+    builder: Callable[..., Built] | None = None  # of a smooth
 
 
 def key(source: str, role: str) -> str:
@@ -92,13 +95,20 @@ def key(source: str, role: str) -> str:
 def read_call(source: str, context: Mapping[str, Any]) -> Call:
     node = tree(source)
     function = called(node)
-    if not isinstance(node, ast.Call) or function not in (*BUILDERS, *_REGRESSION):
+    builder = (PENALIZED_BUILDERS | LOCAL_BUILDERS).get(function or "")
+    own = look_up(function, context) if function else None
+    if isinstance(own, smoother):
+        builder = partial(custom, own.function)
+    if not isinstance(node, ast.Call) or not (builder or function in _REGRESSION):
         return Call(None, ((source, "any"),), (), {}, None, name_of(node) or label(node))
-    builder = BUILDERS.get(function) or _REGRESSION[function]
-    count = 1 if function in _REGRESSION else sum(not _is_option(one) for one in node.args)
+    count = sum(not _is_option(one) for one in node.args) if builder else 1
     if not node.args or count == 0:
         raise ValueError(f"{label(node)} needs a variable, as in {function}(x).")
-    known = [*list(inspect.signature(builder).parameters)[1:], *["by"] * (function in BUILDERS)]
+    if isinstance(own, smoother):
+        known = list(inspect.signature(own.function).parameters)[3:]
+    else:
+        known = list(inspect.signature(builder or _REGRESSION[function or ""]).parameters)[1:]
+    known += ["by"] * (bool(builder) and function not in ("supsmu", "split_linear"))
     options, by = {}, None
     for keyword in node.keywords:
         if keyword.arg not in known:
@@ -116,14 +126,14 @@ def read_call(source: str, context: Mapping[str, Any]) -> Call:
     needs = [(ast.unparse(one), role) for one in variables] + ([(by, "by")] if by else [])
     arguments = tuple(option(one, context) for one in node.args[count:])
     names = ", ".join(name_of(one) or label(one) for one in variables)
-    return Call(function, tuple(needs), arguments, options, by, f"{function}({names})")
+    return Call(function, tuple(needs), arguments, options, by, f"{function}({names})", builder)
 
 
 def _is_option(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant)
 
 
-def _build(builder: Callable[..., Any], call: Call, x: Any) -> Any:
+def _build(builder: Any, call: Call, x: Any) -> Any:
     try:
         return builder(x, *call.arguments, **call.options)
     except (ValueError, TypeError, IndexError) as error:
@@ -145,7 +155,7 @@ def smooth_terms(
         # A random effect needs every code; a smooth takes its knots from its own rows.
         whole = level is None or by is None or call.function == "re"
         built = _build(
-            BUILDERS[call.function or ""],
+            call.builder,
             call,
             x if whole else [one[table[by or ""] == level] for one in x],
         )
@@ -175,7 +185,7 @@ def _with_smoothness(term: Term, built: Built) -> Term:
             )
     elif df is not None and basis.direct and not basis.n_lines - 1 < df < basis.size - 1:
         lam, df = np.inf if df < basis.size - 1 else 0.0, None
-    elif df is not None and df <= basis.n_lines - 1:
+    elif df is not None and basis.penalized and df <= basis.n_lines - 1:
         lam, df = np.inf, None
     values = np.resize(np.nan if lam is None else lam, count).astype(float)
     target = math.nan if df is None or not count else float(df)

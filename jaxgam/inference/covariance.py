@@ -1,6 +1,6 @@
 """The Bayesian covariance ``φ (XᵀWX + S)⁻¹``, which allows for concurvity and for bias."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxgam.fitting.local_scoring import Start, make_inputs, set_up
 from jaxgam.formula.layout import lay_out, pad_rows, padded_rows
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
+from jaxgam.inference.equivalent import equivalent
 from jaxgam.inference.solution import Solution
 
 MAX_COVARIANCE = 6000
@@ -34,7 +35,7 @@ class Posterior:
     A factor F stands for the covariance ``F Fᵀ``.
     """
 
-    model: Model  # a k="all" spline appears with fewer knots, at the same lam
+    model: Model  # with a stand-in for each term that has no small basis
     to_model: np.ndarray
     source: np.ndarray  # the model's position of each free coefficient
     gram: np.ndarray  # XᵀWX, less what the family's parameters take
@@ -108,13 +109,25 @@ class Posterior:
         return np.hstack([self.factor, self.to_model @ moves])
 
 
+def _penalized(study: Study, solution: Solution) -> tuple[Model, np.ndarray]:
+    """The model with a small penalized basis for every term, and its lam."""
+    terms, lam = list(study.model.terms), [solution.lam[slot] for slot in study.model.slots]
+    for j, term in enumerate(terms):
+        if not term.basis.penalized:
+            basis, lam[j] = equivalent(study, solution, j), np.ones(1)
+            terms[j] = replace(term, basis=basis, lam=(1.0,), df=np.nan)
+    if tuple(terms) != study.model.terms:
+        study = replace(study, model=Model.of(terms, study.rows.table))
+    return study.with_stand_ins(1200), np.concatenate(lam)
+
+
 def posterior(study: Study, solution: Solution) -> Posterior:
     """The posterior of a fit, from the expected information where the family has one."""
-    family, (table, y, prior), model = study.family, study.rows, study.with_stand_ins(1200)
+    family, (table, y, prior), (model, lam) = study.family, study.rows, _penalized(study, solution)
     remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
     check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
     layout = lay_out(model, table, "direct", family, rows=padded_rows(len(y)))
-    design, lam = layout.design, layout.lam(solution.lam)
+    design, lam = layout.design, layout.lam(lam)
     eta = pad_rows(solution.eta.T, design.rows).T
     with jax.enable_x64(True):
         start = Start(np.zeros(design.free.size), family.flatten(solution.params, float), lam)

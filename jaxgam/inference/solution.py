@@ -52,13 +52,9 @@ def _trace(smoother: Any, weights: Any, lam: Any, score: Any, coef: Any) -> Any:
     return smoother.trace(smoother.prepare(weights, lam), weighted)
 
 
-def own_df(study: Study, solution: Solution, index: int) -> float:
-    """The trace of one term's own weighted smoother, less 1 for the constant."""
+def final_smoother(study: Study, solution: Solution, index: int) -> tuple[Any, ...]:
+    """One term's smoother, with its weights, lam, score and coefficients at the solution."""
     model, term = study.model, study.model.terms[index]
-    if not term.lam and term.basis.direct:
-        return float(
-            np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
-        )
     rows = padded_rows(solution.eta.shape[1])
     table = {key: pad_rows(study.rows.table[key], rows) for key in term.keys}
     smoother = term.basis.smoother(term.covariates(table), term.scale(table))
@@ -66,9 +62,20 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
         pad_rows(one[term.predictor], rows, zero=True) for one in (solution.weights, solution.score)
     )
     lam = np.minimum(solution.lam[model.slots[index]] * term.basis.lam_unit, 1e120)
-    coef = solution.coef[model.spans[index]]
+    coef = pad_rows(solution.coef[model.spans[index]], smoother.size, zero=True)
+    return smoother, weights, lam, score, coef
+
+
+def own_df(study: Study, solution: Solution, index: int) -> float:
+    """The trace of one term's own weighted smoother, less 1 for the constant."""
+    model, term = study.model, study.model.terms[index]
+    if not term.lam and term.basis.direct:
+        return float(
+            np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
+        )
+    smoother, weights, *rest = final_smoother(study, solution, index)
     with jax.enable_x64(True):
-        trace = float(_trace(smoother, weights, lam, score, coef))
+        trace = float(_trace(smoother, weights, *rest))
         if not np.isfinite(trace):  # observed weights may be negative
-            trace = float(_trace(smoother, np.maximum(weights, 0), lam, score, coef))
+            trace = float(_trace(smoother, np.maximum(weights, 0), *rest))
     return trace - 1

@@ -11,12 +11,14 @@ Scalar = Callable[[Array], Array]
 _GOLDEN = 0.381966
 
 
-def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
+def find_root(
+    function: Scalar, low: Array, high: Array, start: Array, tolerance: float | None = None
+) -> Array:
     """Where an increasing function crosses zero, or the end of the range nearest to that.
 
     It takes secant steps from ``start``, and bisects when they leave the bracket.
     """
-    tolerance = 10 * epsilon(start) ** 0.6
+    tolerance = tolerance or 10 * epsilon(start) ** 0.6
 
     def step(state: tuple) -> tuple:
         count, x, previous, previous_value, low, high = state

@@ -97,8 +97,15 @@ def fit_members(
     return before[1]
 
 
+def usable(status: np.ndarray) -> np.ndarray:
+    """Which members have an estimate: a cycle is as far as a nonlinear smoother gets."""
+    return np.isin(status, (Status.CONVERGED, Status.CYCLING))
+
+
 def report_failures(status: np.ndarray) -> None:
-    if len(failed := np.flatnonzero(status)):
+    if cycling := np.sum(status == Status.CYCLING):
+        warn(f"{cycling} of {len(status)} fits cycle, and are kept. {Status.CYCLING.message}")
+    if len(failed := np.flatnonzero(~usable(status))):
         warn(
             f"{len(failed)} of {len(status)} fits did not converge, and the others are unaffected. "
             f"The first is number {failed[0]}. {Status(status[failed[0]]).message}"
@@ -129,17 +136,20 @@ class Batch:
         return self._members.status == Status.CONVERGED
 
     @property
+    def _usable(self) -> np.ndarray:
+        return usable(self._members.status)
+
+    @property
     def deviance(self) -> np.ndarray:
         """Each member's deviance."""
         return self._members.deviance.copy()
 
     @property
     def lam(self) -> dict[str, np.ndarray]:
-        """Each smooth's lam in each member."""
+        """Each smooth's lam in each member; a term with several has a column for each."""
         pairs = zip(self._study.model.terms, self._study.model.slots, strict=True)
-        return {
-            one.label: self._members.lam[:, slot.start].copy() for one, slot in pairs if one.lam
-        }
+        lam = {one.label: self._members.lam[:, slot].copy() for one, slot in pairs if one.lam}
+        return {label: one[:, 0] if one.shape[1] == 1 else one for label, one in lam.items()}
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -161,5 +171,5 @@ class Batch:
             + self._study.offset(table)[..., None]
         )
         values = distribution.on_scale(self._study.family, self._members.theta, eta, type)
-        values[missing], values[..., ~self.converged] = np.nan, np.nan
+        values[missing], values[..., ~self._usable] = np.nan, np.nan
         return values

@@ -56,7 +56,7 @@ class Resampler:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Batch):
-    """Replicates of a fit. Those that did not converge are left out of every band.
+    """Replicates of a fit. Those that failed are left out of every band.
 
     Replicates scatter about the penalized fit and share its bias. So by default each is
     moved by a draw of that bias, from ``φ H⁻¹ S H⁻¹``, and the band is symmetric about the
@@ -73,10 +73,10 @@ class Bootstrap(Batch):
 
     @property
     def _coef(self) -> np.ndarray:
-        if self.converged.sum() < 2:
+        if self._usable.sum() < 2:
             raise ValueError("A band needs at least two replicates that converged.")
         return (
-            self._members.coef.T if self.converged.all() else self._members.coef[self.converged].T
+            self._members.coef.T if self._usable.all() else self._members.coef[self._usable].T
         )
 
     @property
@@ -102,7 +102,7 @@ class Bootstrap(Batch):
         )
         factor = np.hstack([factor, extra])
         rng = np.random.default_rng([self._resampler.seed, 0, 1])
-        return factor @ rng.standard_normal((factor.shape[1], self.converged.sum()))
+        return factor @ rng.standard_normal((factor.shape[1], self._usable.sum()))
 
     def effect(
         self,
@@ -167,7 +167,7 @@ class Bootstrap(Batch):
                 values = values.reshape(eta.shape[1:])
             else:
                 values = distribution.on_scale(
-                    study.family, self._members.theta[self.converged], eta, type
+                    study.family, self._members.theta[self._usable], eta, type
                 )
             band = _limits(fit._means(centre), values, level, simultaneous, "percentile")
             if kind == "confidence" and len(eta) == 1 and values.ndim == 2:
@@ -197,7 +197,7 @@ class Bootstrap(Batch):
             return Replicate(type(fit)(self._study, found, fit._options))
 
         values = np.stack(
-            [np.ravel(function(replicate(i))) for i in np.flatnonzero(self.converged)], -1
+            [np.ravel(function(replicate(i))) for i in np.flatnonzero(self._usable)], -1
         )
         estimate = np.ravel(function(fit)).astype(float)
         return Band(

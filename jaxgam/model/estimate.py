@@ -61,7 +61,8 @@ def plan(study: Study, options: Options) -> list[Stage]:
         raise ValueError(f"UBRE needs a known scale, which {family.name} lacks. Use method='gcv'.")
 
     # Where the weights define the estimate, and not just the way to it, they are R's.
-    weights_matter = options.method == "local-gcv" or np.any(model.targets > 0)
+    local = [not term.basis.penalized for term in model.terms]
+    weights_matter = options.method == "local-gcv" or np.any(model.targets > 0) or any(local)
     expected = family.information == "expected" or (
         family.information is None and family.has_expected and bool(weights_matter)
     )
@@ -74,14 +75,17 @@ def plan(study: Study, options: Options) -> list[Stage]:
     if not (is_open.any() or adjusts):
         return [Stage(model, solver, fixed)]
 
-    joint = study.with_stand_ins(JOINT_SIZE)
-    if options.method == "local-gcv" or joint.size > JOINT_SIZE:
+    is_width = np.repeat(local, [len(term.lam) for term in model.terms])
+    only_widths = not (np.any(is_open & ~is_width) or adjusts)
+    joint = model if only_widths else study.with_stand_ins(JOINT_SIZE)
+    if options.method == "local-gcv" or only_widths or joint.size > JOINT_SIZE:
         stages = [Stage(model, "backfit", choosing)]
     else:
         stages = [Stage(joint, "direct", choosing)]
     held = replace(fixed, hold_params=adjusts and stages[0].solver == "direct")
     if stages[0].model is not model:
-        stages.append(Stage(model, "backfit", held))
+        last = replace(held, method="gcv") if np.any(is_open & is_width) else held
+        stages.append(Stage(model, "backfit", last))
     elif options.solver not in ("auto", stages[0].solver):
         stages.append(Stage(model, options.solver, held))
     return stages
@@ -91,7 +95,7 @@ def carried_lam(before: Model, lam: np.ndarray, after: Model) -> np.ndarray:
     """The lam that a stage takes from the one before; lam may have leading axes."""
     carried = np.tile(after.lam, (*lam.shape[:-1], 1))
     for term, old, new in zip(after.terms, before.slots, after.slots, strict=True):
-        if np.isnan(term.df):
+        if np.isnan(term.df) and (term.basis.penalized or before is after):
             carried[..., new] = lam[..., old]
     return carried
 

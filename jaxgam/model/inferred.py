@@ -39,6 +39,23 @@ class Inferred(Result):
         return {one.label: TermSpectrum(self._posterior, j) for j, one in terms if one.inputs}
 
     @property
+    def _nonlinear(self) -> list[str]:
+        return [term.label for term in self._study.model.terms if not term.basis.linear]
+
+    @property
+    def _tested(self) -> dict[str, TermSpectrum]:
+        return {label: one for label, one in self._spectra.items() if label not in self._nonlinear}
+
+    def _require_linear(self, only: str | None = None) -> None:
+        for label in self._nonlinear:
+            if only in (None, label):
+                raise ValueError(
+                    f"{label} is a nonlinear smoother, so it has no standard errors. Use "
+                    "fit.bootstrap(n, seed=0).effect(...) or .interval(...) for a band, or "
+                    "fit.predict(new, type='terms') for the estimate alone."
+                )
+
+    @property
     def df_residual(self) -> float:
         """The number of rows less the trace of the whole fit."""
         return self._posterior.df_residual
@@ -69,13 +86,13 @@ class Inferred(Result):
 
     @property
     def p_values(self) -> dict[str, float]:
-        """Each term's test against zero."""
-        return {label: one.p_value() for label, one in self._spectra.items()}
+        """Each term's test against zero. A nonlinear smoother has none."""
+        return {label: one.p_value() for label, one in self._tested.items()}
 
     @property
     def nonlinear_p_values(self) -> dict[str, float]:
         """Each smooth's test against a straight line."""
-        spectra = self._spectra.items()
+        spectra = self._tested.items()
         return {label: one.p_value(True) for label, one in spectra if one.lines and len(one.z)}
 
     def effect(
@@ -95,6 +112,7 @@ class Inferred(Result):
         check_level(level)
         index = self._study.model.find(label)
         term = self._study.model.terms[index]
+        self._require_linear(term.label)
         x, shown = self._functionals.points(term, at)
         estimate = self._functionals.effect(index, x, self._solution.coef, derivative)
         factor = np.hstack([self._posterior.factor, self._spectra[term.label].widening()])
@@ -118,6 +136,7 @@ class Inferred(Result):
     ) -> np.ndarray:
         """n posterior draws of the prediction for each row of ``new``, along the last axis."""
         check_choice(type, ("response", "link"), "type")
+        self._require_linear()
         table, missing = self._study.encode(new, offset)
         check_size(check_count(n, "n") * len(missing), MAX_CELLS, "Rows × draws", "Ask for fewer.")
         values = self._scaled(self._draws(table, n, seed), type)
@@ -140,6 +159,7 @@ class Inferred(Result):
         check_level(level)
         check_choice(kind, ("confidence", "prediction"), "kind")
         check_choice(type, ("response", "link"), "type")
+        self._require_linear()
         if (kind, type) == ("prediction", "link"):
             raise ValueError("A prediction interval is for the response: use type='response'.")
         table, missing = self._study.encode(new, offset)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgam.bases.base import distinct
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.surfaces import Tensor, ThinPlate
 from jaxgam.formula.model import Model
 from jaxgam.formula.smooths import CROWDED, cubic_spline
 from jaxgam.formula.study import Study
@@ -21,7 +22,7 @@ def _splines(study: Study) -> Iterator[int]:
     """The splines whose knots could matter: no df target, and some penalty."""
     for j, term in enumerate(study.model.terms):
         penalized = term.lam and np.isnan(term.df) and term.lam[0] != 0
-        if isinstance(term.basis, PiecewiseBasis) and penalized:
+        if isinstance(term.basis, PiecewiseBasis) and term.basis.direct and penalized:
             yield j
 
 
@@ -89,7 +90,12 @@ def were_needed(small: Model, study: Study, solution: Solution) -> bool:
 
 
 def limits(study: Study, solution: Solution) -> Iterator[str]:
-    """A warning for each spline whose number of knots limits the fit."""
+    """A warning for each term whose number of knots limits the fit."""
+    for j, term in enumerate(study.model.terms):
+        size, surface = term.basis.size, isinstance(term.basis, Tensor | ThinPlate)
+        chosen = surface and np.isnan(term.lam).any() and np.isnan(term.df)
+        if chosen and 20 < size < len(study.rows.y) and _exceeds(study, solution, j, 0.95 * size):
+            yield f"{term.label} uses nearly all of its {size} coefficients. Raise k."
     for j in _splines(study):
         term = study.model.terms[j]
         size = term.basis.size

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import spatial, special
 
 from jaxgam.errors import check_choice
+from jaxgam.inference.band import Band
 from jaxgam.model.diagnostics import Diagnosed
 
 MAX_POINTS = 3000
+SURFACE_GRID = 50
 _DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
@@ -70,29 +72,41 @@ class Plotted(Diagnosed):
         simultaneous: bool = False,
         residuals: bool = True,
         rug: bool = True,
+        surface: str = "contour",
     ) -> Any:
         """Each term with its band, partial residuals and a rug; returns the Figure.
 
-        By default these are all the terms of one variable, and those of a number and a
-        factor. At most 3,000 rows are drawn.
+        By default these are all the terms of one or two variables, except for two factors.
+        A ``surface`` is drawn as a ``"contour"`` map or in ``"perspective"``, near the data
+        only. A nonlinear smoother has no band here. At most 3,000 rows are drawn.
         """
+        check_choice(surface, ("contour", "perspective"), "surface")
         model, variables = self._study.model, self._study.encoding.variables
 
         def drawable(label: str) -> bool:
             kinds = sorted(
                 variables[key].categorical for key in model.terms[model.find(label)].inputs
             )
-            return len(kinds) == 1 or kinds == [False, True]
+            return len(kinds) == 1 or kinds in ([False, True], [False, False])
 
         labels = [terms] if isinstance(terms, str) else list(terms or filter(drawable, self.terms))
         if not labels or not all(map(drawable, labels)):
             raise ValueError(
-                "Only a term of one variable, or of a number and a factor, can be drawn."
+                "Only a term of one variable, or of a number and one other, can be drawn. For "
+                "the rest, plot slices of fit.effect(label, at=...)."
             )
         figure, axes = panels(len(labels), ax)
         for label, one in zip(labels, axes, strict=False):
             term = model.terms[model.find(label)]
-            band = self.effect(label, level=level, simultaneous=simultaneous)
+            if len(term.inputs) == 2 and not any(variables[key].categorical for key in term.inputs):
+                self._draw_surface(one, model.find(label), surface, rug)
+                continue
+            if term.basis.linear:
+                band = self.effect(label, level=level, simultaneous=simultaneous)
+            else:  # at every distinct x, so that a jump stays sharp
+                x = [np.unique(term.own_covariates(self._study.rows.table)[0])]
+                curve = self._functionals.effect(model.find(label), x, self._solution.coef)
+                band = Band(variables[term.inputs[0]].decode(x[0]), curve, 0 * curve, curve, curve)
             along = min(term.inputs, key=lambda key: variables[key].categorical)
             name_axes(one, variables[along].label, term.label)
             if len(term.inputs) == 1:
@@ -103,9 +117,35 @@ class Plotted(Diagnosed):
             x, groups = band.x.T if along == term.inputs[0] else band.x.T[::-1]
             for group in dict.fromkeys(groups):
                 parts = (values[groups == group] for values in list(vars(band).values())[1:])
-                draw_band(one, type(band)(np.array(list(x[groups == group])), *parts), group)
+                draw_band(one, Band(np.array(list(x[groups == group])), *parts), group)
             one.legend(fontsize="small")
         return figure
+
+    def _draw_surface(self, ax: Any, index: int, surface: str, rug: bool) -> None:
+        term, study = self._study.model.terms[index], self._study
+        rows = np.column_stack(term.own_covariates(study.rows.table))
+        low, high = rows.min(axis=0), rows.max(axis=0)
+        grid = np.stack(np.meshgrid(*np.linspace(low, high, SURFACE_GRID).T)).reshape(2, -1)
+        values = self._functionals.effect(index, list(grid), self._solution.coef)
+        rows = rows[_some(len(rows))]
+        gaps, _ = spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
+        values[gaps > max(0.1, 1.5 / np.sqrt(len(np.unique(rows, axis=0))))] = np.nan
+        variables = [study.encoding.variables[key] for key in term.inputs]
+        x, z, values = (one.reshape(SURFACE_GRID, -1) for one in (*grid, values))
+        if surface == "perspective":
+            if ax.name != "3d":
+                figure, place = ax.figure, ax.get_subplotspec()
+                ax.remove()
+                ax = figure.add_subplot(place, projection="3d")
+            ax.plot_surface(x, z, values, cmap="viridis", linewidth=0)
+            ax.set_box_aspect(None, zoom=0.85)
+        else:
+            x, z, *shown = (variables[j % 2].decode(a) for j, a in enumerate([x, z, *rows.T]))
+            ax.figure.colorbar(ax.contourf(x, z, values, 12), ax=ax)
+            if rug:
+                ax.scatter(*shown, **{**_DOTS, "color": "k", "s": 2})
+        name_axes(ax, *(one.label for one in variables))
+        ax.set_title(term.label, parse_math=False, fontsize="medium")
 
     def _draw_rows(self, ax: Any, index: int, band: Any, residuals: bool, rug: bool) -> None:
         term, table = self._study.model.terms[index], self._study.rows.table

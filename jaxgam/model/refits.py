@@ -1,20 +1,24 @@
-"""Batches of refits of one model: the bootstrap, paths over lam, and cross-validation."""
+"""Refits of one model: the bootstrap, paths over lam, cross-validation, a test of additivity."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgam.bases.parametric import Parametric
 from jaxgam.errors import check_choice, check_count
 from jaxgam.formula.frames import Frame, as_factor
+from jaxgam.formula.model import Model
+from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import take
 from jaxgam.inference import distribution
 from jaxgam.inference.solution import solution_at
-from jaxgam.model.batch import Batch, fit_members, report_failures, with_lam
+from jaxgam.model.batch import Batch, fit_members, report_failures, usable, with_lam
 from jaxgam.model.bootstrap import Bootstrap, Resampler
 from jaxgam.model.diagnostics import Diagnosed
+from jaxgam.model.estimate import estimate, report_doubts
 from jaxgam.model.plots import name_axes, panels
 
 
@@ -42,7 +46,7 @@ class Path(Batch):
 
     def plot(self, *, ax: Any = None) -> Any:
         """GCV against lam; returns the Figure."""
-        return _curve(self.lam[self._along], self.gcv, 0, self._along, "GCV", ax)
+        return _curve(self.lam[self._along].reshape(len(self), -1)[:, 0], self.gcv, 0, self._along, "GCV", ax)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,14 @@ class CrossValidation:
             raise ValueError("There is a curve to plot only with cross_validate(lam={...}).")
         label, lam = next(iter(self.lam.items()))
         return _curve(lam, self.mean, self.se, label, "held-out deviance", ax)
+
+
+class ProductTest(NamedTuple):
+    """The coefficient of the product of two fitted terms, and its test against zero."""
+
+    estimate: float
+    se: float
+    p_value: float
 
 
 def _curve(lam: np.ndarray, values: np.ndarray, se: Any, label: str, name: str, ax: Any) -> Any:
@@ -138,6 +150,28 @@ class Refitted(Diagnosed):
         report_failures(members.status)
         return Bootstrap(study, members, self, resampler)
 
+    def product_test(self, first: str, second: str) -> ProductTest:
+        """Nelder's test of additivity: refit with the product of two terms as a covariate.
+
+        It has one degree of freedom, so it is sharper than ``ti(x, z)`` for an interaction
+        of that form. The terms keep their lam.
+        """
+        study, labels = with_lam(self._study, self._solution.lam), self.terms
+        a, b = (study.model.terms[study.model.find(label)] for label in (first, second))
+        if a is b or a.predictor != b.predictor or not (a.inputs and b.inputs):
+            raise ValueError("The test takes two different terms of one predictor.")
+        values = self._functionals.terms(study.rows.table, self._solution.coef)
+        name = f"{a.label} × {b.label}"
+        product = values[:, labels.index(a.label)] * values[:, labels.index(b.label)]
+        rows = study.rows._replace(table={**study.rows.table, name: product})
+        added = Term(name, a.predictor, (name,), Parametric((None,)), (name,))
+        study = replace(study, rows=rows, model=Model.of([*study.model.terms, added], rows.table))
+        if not study.model.free[-1]:
+            raise ValueError(f"{name} is zero or already in the model, so there is no test.")
+        wider = Diagnosed(*estimate(study, self._options), self._options)
+        report_doubts(wider._study, wider._solution)
+        return ProductTest(wider.coef[name], wider.se[name], wider.p_values[name])
+
     def _grid(self, lam: Mapping[str, Any]) -> np.ndarray:
         model = self._study.model
         columns = {
@@ -199,7 +233,7 @@ class Refitted(Diagnosed):
         members = fit_members(study, self._options, own, len(grid) * count, self)
         report_failures(members.status)
         losses = np.full(len(members.status), np.nan)
-        for i in np.flatnonzero(members.status == 0):
+        for i in np.flatnonzero(usable(members.status)):
             rows = fold == i % count
             some, params = take(table, rows), study.family.unflatten(members.theta[i])
             eta = study.model.evaluate(some, members.coef[i]) + study.offset(some)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.model.inferred import Inferred
 
 
@@ -59,11 +60,11 @@ class Summarised(Inferred):
         slopes = {
             term.label: self._slope(j)
             for j, term in enumerate(study.model.terms)
-            if not term.parametric and term.basis.n_lines == 2
+            if not term.parametric and len(term.inputs) == 1 and term.basis.n_lines == 2 and term.basis.linear
         }
         columns = {
             "df": self.df,
-            "lam": self.lam,
+            "lam": {label: lam for label, lam in self.lam.items() if np.ndim(lam) == 0},
             "p": self.p_values,
             "slope": {label: pair[0] for label, pair in slopes.items()},
             "slope se": {label: pair[1] for label, pair in slopes.items()},
@@ -98,6 +99,14 @@ class Summarised(Inferred):
             notes.append(f"The fit did not converge. {self.status.message}")
         if whole.chosen.any():
             notes.append(f"Smoothness was chosen by {self._options.method.upper()}.")
-        low_rank = "" if whole.model is study.model else ', with k="all" splines in low rank'
-        notes.append(f"Standard errors are from the Bayesian covariance{low_rank}.")
+        for term, stand_in in zip(study.model.terms, whole.model.terms, strict=True):
+            if np.ndim(self.lam.get(term.label)):
+                values = ", ".join(f"{one:.4g}" for one in self.lam[term.label])
+                notes.append(f"{term.label} has lam {values}.")
+            if not term.basis.linear:
+                notes.append(f"{term.label} is nonlinear and has no test: use the bootstrap.")
+            elif stand_in.basis is not term.basis:
+                form = "without its shape" if isinstance(term.basis, ShapedBasis) else "in low rank"
+                notes.append(f"{term.label} enters the covariance {form}.")
+        notes.append("Standard errors are from the Bayesian covariance.")
         return Summary(heading, coefficients, terms, tuple(notes))

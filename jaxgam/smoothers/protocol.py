@@ -69,8 +69,12 @@ class Smoother(ABC):
         """The trace of the smoother matrix. Only a nonlinear smoother looks at z."""
 
     def rough(self, coef: Array) -> Array:
-        """The coefficients without their lines."""
+        """The part of the term that its own smooth replaces: by default, all but the lines."""
         return jnp.where(jnp.arange(self.size) < self.n_lines, 0, coef)
+
+    def line(self, coef: Array) -> Array:
+        """All the coefficients of a function, from those of its first few lines."""
+        return jnp.pad(coef, (0, self.size - len(coef)))
 
     def update(self, factor: Any, weights: Array, residual: Array, coef: Array) -> Array:
         """The change in ``coef`` from smoothing its partial residual: equation (7)."""

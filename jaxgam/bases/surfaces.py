@@ -1,0 +1,120 @@
+"""Penalized surfaces: thin-plate splines and tensor products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, spatial, special
+
+from jaxgam.bases.base import Basis, Covariates, no_derivative, row_product
+from jaxgam.bases.piecewise import PiecewiseBasis
+
+_CANDIDATES = 20_000
+
+
+def _radial(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The Green's function of the bending energy, in two or three variables."""
+    r = spatial.distance.cdist(points, knots)
+    return (special.xlogy(r * r, r) if knots.shape[1] == 2 else -r) / (8 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class ThinPlate(Basis):
+    """The columns are a plane's, then combinations of a radial function about each knot."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    knots: np.ndarray  # standardised
+    transform: np.ndarray
+    penalty: np.ndarray
+    lam_unit: np.ndarray
+    n_lines: int
+
+    def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
+        no_derivative(derivative, "A surface")
+        u = (np.column_stack(x) - self.centre) / self.spread
+        return np.column_stack([np.ones(len(u)), u, _radial(u, self.knots)]) @ self.transform
+
+
+def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    """Some of the distinct points, each as far as can be from those before it."""
+    points = points[np.lexsort(points.T)][:: max(len(points) // _CANDIDATES, 1)]
+    # Ranks give dense regions their share of knots, and rounding breaks ties by position.
+    ranks = np.column_stack([np.searchsorted(np.sort(one), one) for one in points.T])
+    places = points + 3.5 * ranks / len(points)
+    chosen, gaps = [0], np.full(len(points), np.inf)
+    while len(chosen) < count:
+        gaps = np.minimum(gaps, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
+        farthest = int(np.argmax(gaps > gaps.max() * (1 - 1e-4)))
+        if np.min(np.sum((points[chosen] - points[farthest]) ** 2, axis=1)) < 1e-12:
+            break
+        chosen.append(farthest)
+    return points[chosen]
+
+
+def thin_plate(x: Covariates, count: int, isotropic: bool = False) -> ThinPlate:
+    """Duchon's (1977) spline on at most ``count`` knots; the penalty is the bending energy.
+
+    Unless ``isotropic``, the variables are first stretched to equal spreads, keeping areas.
+    """
+    points, size = np.column_stack(x), len(x)
+    centre, spread = np.median(points, axis=0), np.array([robust_spread(one) for one in x])
+    unit = np.exp(np.mean(np.log(spread)))
+    spread = np.full(size, unit) if isotropic else spread
+    knots = _spread_out((points - centre) / spread, count)
+    plane = np.column_stack([np.ones(len(knots)), knots])
+    if len(knots) < size + 2 or np.linalg.matrix_rank(plane, 1e-6) <= size:
+        raise ValueError("its points are too few, or lie on a line. Use s(x) for one variable.")
+    radial, free = _radial(knots, knots), linalg.null_space(plane.T)
+    energy, directions = np.linalg.eigh(free.T @ radial @ free)
+    energy, directions = energy[::-1], directions[:, ::-1]
+    kept = energy > 1e-14 * energy[0]
+    # At the knots, these curves are orthogonal to the plane and have a mean square of 1.
+    weights = free @ directions[:, kept] / energy[kept] * np.sqrt(len(knots))
+    on_plane = np.linalg.lstsq(plane, radial @ weights, rcond=None)[0]
+    transform = np.block([[np.eye(size + 1), -on_plane], [0 * plane, weights]])
+    roughness = len(knots) / energy[kept]
+    typical = roughness[min(6, len(roughness) - 1)]
+    penalty = np.append(np.zeros(size + 1), roughness / typical)[None]
+    lam_unit = np.array([typical * unit ** (size - 4)])
+    return ThinPlate(centre, spread, knots, transform, penalty, lam_unit, size + 1)
+
+
+def robust_spread(x: np.ndarray) -> float:
+    """The standard deviation of the middle 80%, or of all where that is 0."""
+    if x.min() == x.max():
+        raise ValueError("one of its variables is constant. Leave that one out.")
+    cut = -(-len(x) // 10)
+    middle = np.sort(x)[cut:-cut] if len(x) > 4 else x
+    return float(np.std(middle if middle[0] != middle[-1] else x, ddof=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor(Basis):
+    """Some products of one column from each margin. Each margin has its own lam."""
+
+    margins: tuple[PiecewiseBasis, ...]
+    kept: np.ndarray
+    penalty: np.ndarray
+    lam_unit: np.ndarray
+    n_lines: int
+
+    def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
+        no_derivative(derivative, "A surface")
+        pairs = zip(self.margins, x, strict=True)
+        return row_product([margin.matrix([one]) for margin, one in pairs])[:, self.kept]
+
+
+def tensor(margins: list[PiecewiseBasis], interaction: bool) -> Tensor:
+    """Lam j multiplies ``∫ (∂²f/∂x_j²)² dx_j``, averaged over the other margins' knots.
+
+    An ``interaction`` keeps the constant, and the products in which every margin varies.
+    """
+    index = np.indices([one.size for one in margins]).reshape(len(margins), -1, order="F")
+    curved = [j for j, one in enumerate(margins) if len(one.lam_unit)]
+    penalty = np.reshape([margins[j].penalty[0, index[j]] for j in curved], (-1, index.shape[1]))
+    kept = np.argsort(penalty.any(axis=0), kind="stable")
+    if interaction:
+        kept = kept[(index.all(axis=0) | ~index.any(axis=0))[kept]]
+    lam_unit = np.array([margins[j].lam_unit[0] for j in curved])
+    lines = int(np.sum(~penalty[:, kept].any(axis=0)))
+    return Tensor(tuple(margins), kept, penalty[:, kept], lam_unit, lines)
