@@ -87,8 +87,5 @@ WORKLOADS = {
     "spline": Workload("spline", _spline, ("stats", "scipy")),
     "predict": Workload("predict", _predict, ("bam",)),
     "loess": Workload("loess", partial(_additive, 100_000, 4), ("gam",)),
-    **{
-        task: Workload(task, partial(_model, task), ("mgcv",))
-        for task in simulate.MODELS
-    },
+    **{task: Workload(task, partial(_model, task), ("mgcv",)) for task in simulate.MODELS},
 }

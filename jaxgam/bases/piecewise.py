@@ -28,14 +28,14 @@ class PiecewiseBasis(Basis):
     period: float | None = None
 
     @cached_property
-    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's origin and width."""
         span = [self.knots[-1] - self.knots[0] or 1.0]
         widths = np.concatenate([span, np.diff(self.knots), span])
         return np.concatenate([self.knots[:1], self.knots]), widths
 
     def _slot(self, x: np.ndarray) -> np.ndarray:
-        return np.clip((x - self.knots[0]) * (_GRID / self._cells[1][0]), 0, _GRID).astype(np.intp)
+        return np.clip((x - self.knots[0]) * (_GRID / self.cells[1][0]), 0, _GRID).astype(np.intp)
 
     @cached_property
     def _lookup(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class PiecewiseBasis(Basis):
             cell = self._lookup.take(self._slot(x))
             unsure = np.flatnonzero(cell < 0)
             cell[unsure] = np.searchsorted(self.knots, x[unsure], "right")
-        origins, widths = self._cells
+        origins, widths = self.cells
         return cell, (x - origins.take(cell)) / widths.take(cell)
 
     def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
@@ -66,7 +66,7 @@ class PiecewiseBasis(Basis):
         cells, order = table.shape[:2]
         if derivative:
             falling = [math.perm(d, derivative) for d in range(order)]
-            factors = np.outer(self._cells[1] ** -derivative, falling)
+            factors = np.outer(self.cells[1] ** -derivative, falling)
             table = np.roll((table.T * factors.T).T, -derivative, axis=1)
         if table.ndim == 2:
             values = table[:, -1].take(cell)

@@ -17,10 +17,11 @@ from jaxgam.smoothers.running import Running
 from jaxgam.smoothers.split_linear import SplitLinear
 from jaxgam.smoothers.supersmoother import Supersmoother
 
+Fields = tuple[Any, Any, Any, Any, Any, Any, int]
 _KINDS = {"running": Running, "supsmu": Supersmoother, "split_linear": SplitLinear}
 
 
-def at_values(x: np.ndarray, parameters: int, lines: int) -> tuple:
+def at_values(x: np.ndarray, parameters: int, lines: int) -> Fields:
     """The fields of a `NodeBasis` on the distinct values."""
     values = distinct(x)
     counts = 1.0 * np.bincount(nearest(values, x))
@@ -29,7 +30,9 @@ def at_values(x: np.ndarray, parameters: int, lines: int) -> tuple:
 
 
 def _rows(basis: NodeBasis, x: Covariates, scale: np.ndarray | None) -> tuple[Any, Any]:
-    return nearest(basis.axes[0], x[0])[None], (np.ones(len(x[0])) if scale is None else scale)[None]
+    return nearest(basis.axes[0], x[0])[None], (np.ones(len(x[0])) if scale is None else scale)[
+        None
+    ]
 
 
 @dataclass(frozen=True, eq=False)

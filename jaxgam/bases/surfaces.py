@@ -114,7 +114,7 @@ def tensor(margins: list[PiecewiseBasis], interaction: bool) -> Tensor:
     penalty = np.reshape([margins[j].penalty[0, index[j]] for j in curved], (-1, index.shape[1]))
     kept = np.argsort(penalty.any(axis=0), kind="stable")
     if interaction:
-        kept = kept[(index.all(axis=0) | ~index.any(axis=0))[kept]]
+        kept = kept[np.isin(np.count_nonzero(index[:, kept], axis=0), (0, len(margins)))]
     lam_unit = np.array([margins[j].lam_unit[0] for j in curved])
     lines = int(np.sum(~penalty[:, kept].any(axis=0)))
     return Tensor(tuple(margins), kept, penalty[:, kept], lam_unit, lines)

@@ -14,22 +14,30 @@ from jaxgam.families.exponential import (
     QuasiPoisson,
 )
 from jaxgam.families.links import Link
+from jaxgam.families.matched import ConditionalLogistic
+from jaxgam.families.resistant import Quantile, Robust
+from jaxgam.families.two_predictors import GaussianLocationScale, ZeroInflatedPoisson
 
 __all__ = [
     "Beta",
     "Binomial",
+    "ConditionalLogistic",
     "Cox",
     "Family",
     "Gamma",
     "Gaussian",
+    "GaussianLocationScale",
     "InverseGaussian",
     "Link",
     "Multinomial",
     "NegativeBinomial",
     "Ordinal",
     "Poisson",
+    "Quantile",
     "QuasiBinomial",
     "QuasiPoisson",
+    "Robust",
     "StudentT",
     "Tweedie",
+    "ZeroInflatedPoisson",
 ]

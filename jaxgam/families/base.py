@@ -23,6 +23,7 @@ class Data(NamedTuple):
     saturated: Array  # (n,): each row's largest possible log-likelihood, or 0
     neutral: Array  # (K,): a valid predictor, which stands in for the rows of weight 0
     extra: Any = None  # a family's own, such as risk sets
+    precision: Any = None  # the weights before resampling multiplied them
 
 
 class Expansion(NamedTuple):
@@ -57,6 +58,9 @@ class UserFunction:
             params = {name: value for name, value in params.items() if name in accepted}
         return self.function(*arguments, **params)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return wrap, (self.function,)  # a key means nothing in another process
+
 
 def traced_key(function: Callable[..., Any], program: Any) -> Any:
     """A key for what a function computes, from its traced program.
@@ -82,7 +86,7 @@ def _constants(program: Any) -> list[Any]:
     return found
 
 
-def _wrap(function: Callable[..., Any] | None) -> UserFunction | None:
+def wrap(function: Callable[..., Any] | None) -> UserFunction | None:
     if function is not None and not callable(function):
         raise TypeError(f"Expected a function, not {type(function).__name__}.")
     return None if function is None else UserFunction(function, id(function))
@@ -123,6 +127,9 @@ class Family:
     has_intercept = True  # False where a constant in the predictor changes nothing
     repeats_formula = False  # given one formula, every predictor gets its terms
     takes_strata = False  # the last column of y is each row's stratum
+    matched = False  # the strata, not the rows, are the independent units
+    refreshes = False  # `refresh` is needed before the loss can be evaluated
+    has_likelihood = True
     discrete = False
     levels: tuple[str, ...] = ()  # the categories of the response, if it has any
     _mean: UserFunction | None = None
@@ -143,9 +150,9 @@ class Family:
             raise ValueError(f"information must be 'observed' or 'expected', not {information!r}.")
         if information == "expected" and mean is None:
             raise ValueError("information='expected' needs mean=, the mean of y given eta.")
-        self._loglik: Any = _wrap(loglik)
-        self._mean, self._sample = _wrap(mean), _wrap(sample)
-        self._start = _wrap(start) if callable(start) else None
+        self._loglik: Any = wrap(loglik)
+        self._mean, self._sample = wrap(mean), wrap(sample)
+        self._start = wrap(start) if callable(start) else None
         self.params = {key: floats(value) for key, value in (params or {}).items()}
         self.constants = {"start": floats(0.0 if callable(start) else start)}
         self.information, self.has_expected = information, information == "expected"
@@ -206,6 +213,10 @@ class Family:
         # A family with parameters is fitted by its likelihood: its deviance moves with them.
         saturated = jnp.zeros_like(weights) if self.params else jax.vmap(self.saturated)(y)
         return Data(y, weights, saturated.astype(weights.dtype), neutral)
+
+    def refresh(self, data: Data, eta: Array, theta: Array) -> Data:
+        """The data, with whatever is estimated anew for each iteration and held within it."""
+        return data
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         """Each row's deviance, or −2 × its log-likelihood."""

@@ -13,7 +13,7 @@ from jaxgam.families.base import Family, Params
 from jaxgam.families.links import softplus
 
 
-class _Categorical(Family):
+class Categorical(Family):
     discrete = True
 
     def __init__(self) -> None:
@@ -59,7 +59,7 @@ class _Categorical(Family):
         return jax.random.categorical(key, jnp.log(self.mean(eta, **params))).astype(eta.dtype)
 
 
-class Multinomial(_Categorical):
+class Multinomial(Categorical):
     """A predictor for the log odds of each category against the first.
 
     One formula serves them all. Terms and coefficients end in ``@`` and the category.
@@ -87,7 +87,7 @@ class Multinomial(_Categorical):
         return [f"@{level}" for level in self.levels[1:]] or super().suffixes(count)
 
 
-class Ordinal(_Categorical):
+class Ordinal(Categorical):
     """Proportional odds: ``logit P(y ≤ k) = thresholds[k] − eta``, with no intercept."""
 
     name = "ordinal"

@@ -26,23 +26,46 @@ def _between(values: Array, start: Array, end: Array) -> Array:
     return totals[end] - totals[start]
 
 
-class Cox(Family):
+class PartialLikelihood(Family):
+    """A likelihood that compares the rows of a stratum, and so has no intercept."""
+
+    predictors = 1
+    concave = True
+    rowwise = False
+    has_intercept = False
+    takes_strata = True
+    event: int  # the column of y that marks the events
+
+    def __init__(self) -> None:
+        self.params, self.constants = {}, {}
+
+    def start(self, y: Array, weights: Array) -> tuple[float, Params]:
+        return 0.0, {}
+
+    def mean(self, eta: Array, **params: Array) -> Array:
+        return jnp.exp(eta)
+
+    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
+        # Each row's expected number of events bounds its own curvature from above.
+        local = super().expand(data, eta, theta)
+        return local._replace(
+            weights=jnp.maximum(data.weights * data.y[:, self.event] - local.score, 0)[None]
+        )
+
+
+class Cox(PartialLikelihood):
     """Proportional hazards for ``Surv(time, event)``, with optional ``strata(...)``.
 
     ``ties`` is ``"efron"`` or ``"breslow"``. The response scale is the relative hazard.
     """
 
     name = "cox"
-    predictors = 1
-    concave = True
-    rowwise = False
-    has_intercept = False
-    takes_strata = True
+    event = 1
 
     def __init__(self, ties: str = "efron") -> None:
         check_choice(ties, ("efron", "breslow"), "rule for ties")
-        self.ties, self.params, self.constants = ties, {}, {"start": np.zeros(())}
-        self._start = None
+        super().__init__()
+        self.ties = ties
 
     def adapt(
         self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
@@ -54,9 +77,6 @@ class Cox(Family):
         if not y[:, 1].any():
             raise ValueError(f"{label!r} has no events: every row is censored.")
         return self, y, weights
-
-    def mean(self, eta: Array, **params: Array) -> Array:
-        return jnp.exp(eta)
 
     def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
         if y.ndim != 2:
@@ -78,7 +98,8 @@ class Cox(Family):
         )
         return Data(y, weights, jnp.zeros_like(weights), neutral, sets)
 
-    def loss(self, data: Data, eta: Array, params: Params) -> Array:
+    def _risks(self, data: Data, eta: Array) -> tuple[Array, Array]:
+        """In sorted order: eta less its greatest value, and the total risk that each row meets."""
         sets = data.extra
         live = jnp.where(data.weights > 0, eta[0], -jnp.inf)
         shifted = jnp.where(data.weights > 0, eta[0] - lax.stop_gradient(jnp.max(live)), 0)
@@ -86,13 +107,16 @@ class Cox(Family):
         risk = weights * jnp.exp(shifted)
         total = _between(risk, sets.stratum_start, sets.tie_end)
         total -= sets.share * _between(event * risk, sets.tie_start, sets.tie_end)
+        return shifted, jnp.where(sets.mass > 0, total, 1)
+
+    def loss(self, data: Data, eta: Array, params: Params) -> Array:
+        sets, (shifted, total) = data.extra, self._risks(data, eta)
         return 2 * (
-            sets.mass * jnp.log(jnp.where(sets.mass > 0, total, 1)) - weights * event * shifted
+            sets.mass * jnp.log(total) - (data.weights * data.y[:, 1])[sets.order] * shifted
         )
 
-    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
-        # Each row's expected number of events bounds its own curvature from above.
-        local = super().expand(data, eta, theta)
-        return local._replace(
-            weights=jnp.maximum(data.weights * data.y[:, 1] - local.score, 0)[None]
-        )
+    def hazard_steps(self, y: Array, weights: Array, eta: Array) -> Array:
+        """What each row's event adds to the cumulative hazard at the greatest eta."""
+        data = self.prepare(y, weights, eta[:, 0])
+        steps = data.extra.mass / self._risks(data, eta)[1]
+        return jnp.zeros_like(steps).at[data.extra.order].set(steps)

@@ -252,11 +252,9 @@ class _Quasi(Family):
     """A mean and a variance, with no distribution behind them."""
 
     has_scale = True
+    has_likelihood = False
     sample = Family.sample
     distribution = Family.distribution
-
-    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
-        return jnp.nan * weight
 
 
 class QuasiPoisson(_Quasi, Poisson):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,10 @@ class Link:
     name: str = "custom"
     log_mean: Function | None = None
     log_complement: Function | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        built_in = self in LINKS.values()
+        return (as_link, (self.name,)) if built_in else (Link, tuple(vars(self).values()))
 
     def log(self, eta: Array) -> Array:
         """``log(mean)``."""

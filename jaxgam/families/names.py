@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxgam.errors import check_choice
-from jaxgam.families import categorical, cox, dispersed, exponential
+from jaxgam.families import categorical, cox, dispersed, exponential, matched, two_predictors
 from jaxgam.families.base import Family
 
 BY_NAME: dict[str, type[Family]] = {
@@ -23,6 +23,9 @@ BY_NAME: dict[str, type[Family]] = {
         categorical.Multinomial,
         cox.Cox,
         dispersed.StudentT,
+        matched.ConditionalLogistic,
+        two_predictors.GaussianLocationScale,
+        two_predictors.ZeroInflatedPoisson,
     )
 }
 

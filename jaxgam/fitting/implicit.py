@@ -56,7 +56,7 @@ def differentiable(
 def _equations(problem: Problem, point: Point, settings: Settings) -> Array:
     """What is zero at the solution: the penalized score, or the change made by one sweep."""
     design, family = problem.design, problem.family
-    data = problem.data
+    data = family.refresh(problem.data, point.eta, point.theta)
     expansion = family.expand(data, point.eta, point.theta, settings.expected)
     if design.solver == "direct":
         score = design.transpose(expansion.score) - point.lam @ design.penalty * point.coef

@@ -47,6 +47,7 @@ class Inputs(NamedTuple):
 
     y: Array
     weights: Array
+    precision: Array | None  # the weights before resampling, for a family that `refreshes`
     offset: Array  # (K, n)
     lam: Array  # (m,), in the units of x; NaN where a df target or the method decides
     observations: Array
@@ -80,7 +81,8 @@ def make_inputs(
     size = sum(xp.size(value) for value in family.params.values())
     cold = Start(xp.zeros(design.free.size, dtype), xp.zeros(size, dtype), lam)
     count = xp.sum(weights > 0).astype(dtype)
-    return Inputs(y, weights, offset, lam, count, start or cold, xp.asarray(start is not None))
+    precision, warm = weights if family.refreshes else None, xp.asarray(start is not None)
+    return Inputs(y, weights, precision, offset, lam, count, start or cold, warm)
 
 
 def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Point]:
@@ -101,6 +103,7 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     lam = jnp.minimum(lam, float(jnp.finfo(dtype).max) ** 0.4)  # infinite, to every digit
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
     data = family.prepare(y, weights, lax.stop_gradient(neutral))
+    data = data._replace(precision=inputs.precision)
     problem = Problem(design, family, data, is_open, inputs.observations)
     return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
 
@@ -144,7 +147,7 @@ def conclude(
 ) -> State:
     """The result at a point."""
     family, params = problem.family, problem.family.unflatten(point.theta)
-    data = problem.data
+    data = family.refresh(problem.data, point.eta, point.theta)
     final = family.expand(data, point.eta, point.theta, settings.expected)
     return State(
         point.coef,
@@ -175,7 +178,8 @@ def compiled(
 def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry) -> _Carry:
     point, family = carry.point, problem.family
     eps = epsilon(point.coef)
-    data = problem.data
+    data = family.refresh(problem.data, point.eta, point.theta)
+    problem = problem._replace(data=data)
     expansion = raw = family.expand(data, point.eta, point.theta, settings.expected)
     if settings.hold_params:
         identity = jnp.eye(point.theta.size, dtype=point.theta.dtype)

@@ -12,8 +12,8 @@ from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design, Stack
+from jaxgam.formula.assembly import in_threads
 from jaxgam.formula.model import Model
-from jaxgam.formula.study import in_threads
 from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table
 from jaxgam.smoothers.penalized import Dense

@@ -1,5 +1,6 @@
 """Checking a user's likelihood before it is compiled."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 
 from jaxgam.errors import warn
 from jaxgam.families.base import Family, UserFunction, traced_key
+from jaxgam.families.resistant import Robust
+from jaxgam.formula.study import Study
 
 _HOW = (
     "Write it as loglik(y, eta) for one observation, with jax.numpy (jnp.exp, not np.exp or "
@@ -15,8 +18,15 @@ _HOW = (
 )
 
 
-def checked(family: Family, y: np.ndarray, predictors: int) -> Family:
+def with_checked_family(study: Study) -> Study:
+    with jax.enable_x64(True):
+        return replace(study, family=_checked(study.family, study.rows.y, len(study.model.lines)))
+
+
+def _checked(family: Family, y: np.ndarray, predictors: int) -> Family:
     """The family, once a likelihood of the user's is known to trace to one number."""
+    if isinstance(family, Robust):
+        return family.around(_checked(family.base, y, predictors))
     user = getattr(family, "_loglik", None)
     if user is None:
         return family

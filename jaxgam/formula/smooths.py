@@ -120,7 +120,9 @@ def spline(
     free = _curve(x, df, lam, k, knots, period).basis
     if period is not None or not isinstance(free, PiecewiseBasis):
         raise ValueError('shape cannot be combined with period, or with k="all" on many values.')
-    return Built(ShapedBasis.on(free.knots, shape) if free.size > SHAPES[shape][0] else free, lam, df)
+    return Built(
+        ShapedBasis.on(free.knots, shape) if free.size > SHAPES[shape][0] else free, lam, df
+    )
 
 
 def _curve(
@@ -161,7 +163,9 @@ def tensor_product(
             raise ValueError(f"{name} needs one entry for each of the {len(x)} variables.")
         return list(option) if np.ndim(option) else [option] * len(x)
 
-    counts = [check_count(one, "k", 3) for one in each((10, 5, 4)[len(x) - 2] if k is None else k, "k")]
+    counts = [
+        check_count(one, "k", 3) for one in each((10, 5, 4)[len(x) - 2] if k is None else k, "k")
+    ]
     check_size(np.prod(counts, dtype=float), MAX_KNOTS, "Coefficients (k)", "Use a smaller k.")
     margins = []
     for values, count, cycle in zip(x, counts, each(period, "period"), strict=True):

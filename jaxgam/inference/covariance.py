@@ -23,7 +23,9 @@ MAX_COVARIANCE = 6000
 @partial(jax.jit, static_argnames="expected")
 def _information(design: Any, family: Any, inputs: Any, eta: Any, expected: bool) -> tuple:
     problem, point = set_up(design, family, inputs)
-    local = family.expand(problem.data, eta, point.theta, expected)
+    local = family.expand(
+        family.refresh(problem.data, eta, point.theta), eta, point.theta, expected
+    )
     cross = jax.vmap(design.transpose)(local.cross) * (not expected)
     return information(problem, eta, local.weights), cross, local.param_weights, local.weights
 
@@ -116,9 +118,7 @@ def _penalized(study: Study, solution: Solution) -> tuple[Model, np.ndarray]:
         if not term.basis.penalized:
             basis, lam[j] = equivalent(study, solution, j), np.ones(1)
             terms[j] = replace(term, basis=basis, lam=(1.0,), df=np.nan)
-    if tuple(terms) != study.model.terms:
-        study = replace(study, model=Model.of(terms, study.rows.table))
-    return study.with_stand_ins(1200), np.concatenate(lam)
+    return study.with_terms(terms).with_stand_ins(1200), np.concatenate(lam)
 
 
 def posterior(study: Study, solution: Solution) -> Posterior:

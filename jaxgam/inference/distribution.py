@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgam.families.base import Family
+from jaxgam.families.resistant import Robust, base_of
+from jaxgam.fitting.local_scoring import own_weights
 from jaxgam.formula.layout import pad_rows, padded_rows
 
 
@@ -53,10 +55,21 @@ def _score(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) 
     return weight * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
 
 
+def _prepared(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> tuple[Any, Any]:
+    data, theta = family.prepare(y, weights, eta[:, 0]), family.flatten(params, eta.dtype)
+    return family.refresh(data._replace(precision=weights), eta, theta), theta
+
+
 @jax.jit
-def _joint_scores(family: Family, eta: Any, y: Any, weights: Any) -> Any:
-    local = family.expand(family.prepare(y, weights, jnp.zeros(1)), eta, jnp.zeros(0))
-    return local.score, local.weights[0]
+def _joint_scores(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> Any:
+    data, theta = _prepared(family, params, eta, y, weights)
+    local = family.expand(data, eta, theta)
+    return local.score, own_weights(local)
+
+
+@jax.jit
+def _damping(family: Robust, params: Any, eta: Any, y: Any, weights: Any) -> Any:
+    return family.damping(_prepared(family, params, eta, y, weights)[0], eta, params)
 
 
 def _draw(family: Family, params: Any, shared: Any, eta: Any, weight: Any, index: Any) -> Any:
@@ -98,16 +111,22 @@ def deviances(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any
 def losses(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
     """Deviances, or −2 × the log-likelihood where fitted parameters would move those."""
     if params:
-        return -2 * log_densities(family, params, 1.0, eta, y, weights)
+        return -2 * log_densities(base_of(family), params, 1.0, eta, y, weights)
     return deviances(family, params, eta, y, weights)
 
 
 def scores(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
     """The score and each predictor's own observed weight, of shape (2, K, n)."""
-    if not family.rowwise:
+    if family.refreshes or not family.rowwise:
         with jax.enable_x64(True):
-            return np.array(_joint_scores(family, eta, y, weights))
+            return np.array(_joint_scores(family, params, eta, y, weights))
     return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)
+
+
+def damping(family: Robust, params: Any, eta: np.ndarray, y: Any, weights: Any) -> Any:
+    """Each row's robustness weight, and the robust dispersion."""
+    with jax.enable_x64(True):
+        return jax.device_get(_damping(family, params, eta, y, weights))
 
 
 def draws(

@@ -16,6 +16,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError("anova takes two or more fits. For one fit's terms, see its summary().")
     first = fits[0]._study
+    if first.family.refreshes:
+        raise ValueError("Robust and quantile losses do not compare between fits. Use p_values.")
     for study in (fit._study for fit in fits[1:]):
         if not all(map(np.array_equal, study.rows[1:], first.rows[1:])):
             raise ValueError("The fits must have the same response, rows and weights.")

@@ -17,6 +17,7 @@ from jaxgam.inference import distribution
 from jaxgam.linalg.blas import one_blas_thread
 from jaxgam.model.estimate import Options, carried_lam, cast, padded_inputs, plan
 from jaxgam.model.inferred import Inferred
+from jaxgam.model.saving import Saved
 
 Own = Callable[[np.ndarray], dict[str, np.ndarray]]  # indices to y, weights, offset or lam
 
@@ -46,7 +47,9 @@ def fit_members(
         if base is not None and stage.model is study.model and before is None:
             found = base._solution
             start = Start(layout.to_design(found.coef), found.theta, layout.lam(found.lam))
-            fixed = not (stage.settings.method or design.has_df or family.params)
+            fixed = not (
+                stage.settings.method or design.has_df or family.params or family.refreshes
+            )
             if fixed and stage.solver == "direct" and "lam" not in own(np.zeros(1, int)):
                 root = layout.to_design(base._posterior.to_model @ base._posterior.root)
                 inverse = root @ root.T * np.outer(design.free, design.free)
@@ -71,7 +74,9 @@ def fit_members(
                 given["warm"] = np.full(
                     len(indices), before[0] is layout.model or bool(family.params)
                 )
-            for name in {"y", "weights", "offset"} & set(given):
+            if not family.refreshes:
+                given.pop("precision", None)
+            for name in {"y", "weights", "precision", "offset"} & set(given):
                 widths = [(0, 0)] * given[name].ndim
                 widths[2 if name == "offset" else 1] = (0, layout.design.rows - rows)
                 given[name] = np.pad(given[name], widths)
@@ -113,7 +118,7 @@ def report_failures(status: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch:
+class Batch(Saved):
     """Fits of one model. Arrays have an entry for each; predictions have them last."""
 
     _study: Study

@@ -15,8 +15,10 @@ from jaxgam.model.batch import Batch
 from jaxgam.model.diagnostics import Diagnosed
 from jaxgam.model.inferred import Inferred
 from jaxgam.model.plots import draw_band, name_axes, panels
+from jaxgam.model.saving import savable
 
 
+@savable
 @dataclass(frozen=True, eq=False)
 class Resampler:
     """Replicate i depends on the seed and on i alone."""
@@ -54,6 +56,7 @@ class Resampler:
         return {"weights": times * prior, "observations": times.sum(axis=1)}
 
 
+@savable
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Batch):
     """Replicates of a fit. Those that failed are left out of every band.
@@ -75,9 +78,7 @@ class Bootstrap(Batch):
     def _coef(self) -> np.ndarray:
         if self._usable.sum() < 2:
             raise ValueError("A band needs at least two replicates that converged.")
-        return (
-            self._members.coef.T if self._usable.all() else self._members.coef[self._usable].T
-        )
+        return self._members.coef.T if self._usable.all() else self._members.coef[self._usable].T
 
     @property
     def coef(self) -> dict[str, np.ndarray]:

@@ -70,6 +70,11 @@ class Diagnosed(Inferred):
         return special.ndtri(np.clip(uniform, 1e-16, 1 - 1e-16))
 
     @cached_property
+    def robust_weights(self) -> np.ndarray:
+        """The factor, from 1 down to 0, by which a `Robust` family weighted each row."""
+        return frozen(self._study.in_place(self._damping[0], 0))
+
+    @cached_property
     def leverage(self) -> np.ndarray:
         """The diagonal of the hat matrix, for each predictor."""
         whole, table = self._posterior, self._study.rows.table

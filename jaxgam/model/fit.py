@@ -2,10 +2,13 @@
 
 from jaxgam.model.plots import Plotted
 from jaxgam.model.refits import Refitted
+from jaxgam.model.saving import savable
 from jaxgam.model.summary import Summarised
+from jaxgam.model.survival import Survival
 
 
-class Fit(Plotted, Refitted, Summarised):
+@savable
+class Fit(Plotted, Refitted, Summarised, Survival):
     """A fitted generalized additive model, as `gam` returns it.
 
     It is immutable, and what it returns is NumPy, in float64. The covariance, and all that

@@ -3,10 +3,8 @@
 import inspect
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgam.errors import check_choice
@@ -16,9 +14,9 @@ from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.layout import fastest_solver, lay_out
-from jaxgam.formula.likelihood import checked
-from jaxgam.formula.model import Model
-from jaxgam.formula.study import Study, read_study, with_bases
+from jaxgam.formula.likelihood import with_checked_family
+from jaxgam.formula.reading import read_study
+from jaxgam.formula.study import Study, with_bases
 from jaxgam.linalg.blas import one_blas_thread
 from jaxgam.model.estimate import Options, estimate, report_doubts
 from jaxgam.model.fit import Fit
@@ -73,23 +71,15 @@ def gam(
     options = Options(method, solver, max_iter, np.dtype(dtype).name)
     frame, context = Frame(data), callers_variables(context)
     with one_blas_thread():
-        study = read_study(formula, frame, as_family(family), context, weights, offset, missing)
-        return fit_study(shrinkable(study) if select else study, options)
-
-
-def shrinkable(study: Study) -> Study:
-    """The study with a penalty on the lines of every smooth that has no df target."""
-    terms = [
-        replace(term, basis=term.basis.shrunk()) if term.lam and np.isnan(term.df) else term
-        for term in study.model.terms
-    ]
-    return replace(study, model=Model.of(terms, study.rows.table))
+        study = read_study(
+            formula, frame, as_family(family), context, weights, offset, missing, select=select
+        )
+        return fit_study(study, options)
 
 
 def fit_study(study: Study, options: Options) -> Fit:
     """Fit a study, and warn of whatever is doubtful."""
-    with jax.enable_x64(True):
-        study = replace(study, family=checked(study.family, study.rows.y, len(study.model.lines)))
+    study = with_checked_family(study)
     if options.solver == "direct":
         study = with_bases(study)
     study, solution = estimate(study, options)

@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxgam.bases.base import blocks
 from jaxgam.errors import MAX_CELLS, check_choice, check_count, check_level, check_size
+from jaxgam.families.resistant import Robust
 from jaxgam.formula.variables import Table, take
 from jaxgam.inference import distribution
 from jaxgam.inference.band import Band, normal_band
@@ -37,6 +38,13 @@ class Inferred(Result):
     def _spectra(self) -> dict[str, TermSpectrum]:
         terms = enumerate(self._study.model.terms)
         return {one.label: TermSpectrum(self._posterior, j) for j, one in terms if one.inputs}
+
+    @cached_property
+    def _damping(self) -> tuple[np.ndarray, float]:
+        family, found, (_, y, prior) = self._study.family, self._solution, self._study.rows
+        if not isinstance(family, Robust):
+            raise ValueError("Only a fit with jg.families.Robust(...) weights rows down.")
+        return distribution.damping(family, found.params, found.eta, y, prior)
 
     @property
     def _nonlinear(self) -> list[str]:
@@ -68,7 +76,9 @@ class Inferred(Result):
 
     @property
     def scale(self) -> float:
-        """The dispersion φ, a variance: Pearson's estimate, or 1 where it is known."""
+        """The dispersion φ, a variance: Pearson's or a robust estimate, or 1 if it is known."""
+        if isinstance(self._study.family, Robust):
+            return float(self._damping[1])
         return self._posterior.scale if self._study.family.has_scale else 1.0
 
     @property

@@ -74,11 +74,9 @@ def grow(study: Study, solution: Solution) -> Study | None:
                 2 * size,
                 terms[j].basis.period,  # type: ignore[attr-defined]
             )
-            basis = basis.shrunk() if basis.n_lines > terms[j].basis.n_lines else basis
-            terms[j] = replace(terms[j], basis=basis, growable=more)
-    if tuple(terms) == study.model.terms:
-        return None
-    return replace(study, model=Model.of(terms, study.rows.table))
+            shrunk = basis.n_lines > terms[j].basis.n_lines
+            terms[j] = replace(terms[j], basis=basis.shrunk() if shrunk else basis, growable=more)
+    return None if tuple(terms) == study.model.terms else study.with_terms(terms)
 
 
 def were_needed(small: Model, study: Study, solution: Solution) -> bool:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
@@ -13,13 +12,17 @@ from tqdm import tqdm
 
 from jaxgam.batching.engine import Members
 from jaxgam.errors import warn
+from jaxgam.families.categorical import Categorical
+from jaxgam.families.cox import PartialLikelihood
 from jaxgam.families.exponential import Linked
 from jaxgam.families.names import as_family
+from jaxgam.families.resistant import base_of
 from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.fitting.state import Status
 from jaxgam.formula.frames import Frame, as_factor
-from jaxgam.formula.likelihood import checked
-from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, read_study, with_bases
+from jaxgam.formula.likelihood import with_checked_family
+from jaxgam.formula.reading import read_study
+from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_bases
 from jaxgam.inference.solution import solution_at
 from jaxgam.linalg.blas import one_blas_thread
 from jaxgam.model import knots
@@ -27,24 +30,66 @@ from jaxgam.model.batch import Batch, fit_members, report_failures
 from jaxgam.model.estimate import Options, estimate
 from jaxgam.model.fit import Fit
 from jaxgam.model.gam import callers_variables
+from jaxgam.model.saving import savable
 
 
+@savable
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """The (n, m) responses, and any weights and offsets, that go with one study."""
+
+    study: Study
+    matrices: dict[str, Any]
+
+    def __call__(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        study = self.study
+        used, family = np.flatnonzero(study.complete)[study.live], base_of(study.family)
+        parts: dict[str, Any] = {k: v[:, indices] for k, v in self.matrices.items()}
+        parts = {
+            k: (v.toarray() if sparse.issparse(v) else v).astype(float)[used].T
+            for k, v in parts.items()
+        }
+        y = parts["responses"]
+        # A value outside the support becomes NaN, which ends that member alone.
+        fields = {"y": np.where(family.supports(y), y, np.nan) if isinstance(family, Linked) else y}
+        if "weights" in parts:
+            fields["weights"] = np.where(parts["weights"] >= 0, parts["weights"], np.nan)
+            fields["precision"] = fields["weights"]
+            fields["observations"] = 1.0 * np.sum(parts["weights"] > 0, axis=1)
+        if "offset" in parts:
+            fields["offset"] = np.tile(study.offset(study.rows.table), (len(y), 1, 1))
+            fields["offset"][:, 0] += parts["offset"]
+        return fields
+
+    def study_of(self, index: int) -> Study:
+        study = self.study
+        fields, table = (
+            {k: v[0] for k, v in self(np.array([index])).items()},
+            dict(study.rows.table),
+        )
+        if "offset" in fields:
+            table[ARRAY_OFFSET] = fields["offset"][0] - study.offset(table)[0]
+        rows = Rows(table, fields["y"], fields.get("weights", study.rows.weights))
+        return replace(study, rows=rows).without(rows.weights == 0)
+
+
+@savable
 @dataclass(frozen=True, eq=False, repr=False)
 class Many(Batch):
     """The fits of `gam_many`. ``many[i]`` is one, by its position or its name."""
 
     names: tuple[str, ...]
     _options: Options
-    _study_of: Callable[[int], Study] | None
+    _responses: Responses | None
     _alone: dict[int, Fit | str]  # members with knots of their own, or why one has no fit
 
     def __getitem__(self, index: int | str) -> Fit:
         index = self.names.index(index) if isinstance(index, str) else range(len(self))[index]
         if isinstance(alone := self._alone.get(index), str):
             raise ValueError(f"Member {self.names[index]!r} has no fit. {alone}")
-        if alone or self._study_of is None:
+        if alone or self._responses is None:
             return alone  # type: ignore[return-value]
-        study = self._study_of(index)
+        study = self._responses.study_of(index)
         return Fit(
             study, solution_at(study, *(part[index] for part in self._members)), self._options
         )
@@ -135,7 +180,7 @@ def gam_many(
     """
     if (responses is None) == (by is None):
         raise ValueError("Give either responses= or by=.")
-    if by is None and as_family(family).name in ("cox", "ordinal", "multinomial"):
+    if by is None and isinstance(base_of(as_family(family)), Categorical | PartialLikelihood):
         raise ValueError("With responses=, each column must be numbers. For this family, use by=.")
     options, context = (
         Options(method, solver, max_iter, np.dtype(dtype).name),
@@ -150,10 +195,7 @@ def gam_many(
         study = read_study(
             formula, frame, family, context, weights, offset, missing, by is not None
         )
-        with jax.enable_x64(True):
-            study = replace(
-                study, family=checked(study.family, study.rows.y, len(study.model.lines))
-            )
+        study = with_checked_family(study)
         return with_bases(study) if solver == "direct" else study
 
     with one_blas_thread():
@@ -216,7 +258,6 @@ def _fit_alone(many: Many, indices: Any, study_of: Callable[[int], Study]) -> No
 
 
 def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many:
-    used, family = np.flatnonzero(study.complete)[study.live], study.family
     names = getattr(
         given["responses"], "column_names", getattr(given["responses"], "columns", None)
     )
@@ -231,40 +272,21 @@ def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many
                 f"{name} has shape {matrix.shape}, not (n, m) with n = {len(study.complete)}."
             )
 
-    def own(indices: np.ndarray) -> dict[str, np.ndarray]:
-        parts: dict[str, Any] = {k: v[:, indices] for k, v in matrices.items()}
-        parts = {
-            k: (v.toarray() if sparse.issparse(v) else v).astype(float)[used].T
-            for k, v in parts.items()
-        }
-        y = parts["responses"]
-        # A value outside the support becomes NaN, which ends that member alone.
-        fields = {"y": np.where(family.supports(y), y, np.nan) if isinstance(family, Linked) else y}
-        if "weights" in parts:
-            fields["weights"] = np.where(parts["weights"] >= 0, parts["weights"], np.nan)
-            fields["observations"] = 1.0 * np.sum(parts["weights"] > 0, axis=1)
-        if "offset" in parts:
-            fields["offset"] = np.tile(study.offset(study.rows.table), (len(y), 1, 1))
-            fields["offset"][:, 0] += parts["offset"]
-        return fields
-
-    def study_of(index: int) -> Study:
-        fields, table = {k: v[0] for k, v in own(np.array([index])).items()}, dict(study.rows.table)
-        if "offset" in fields:
-            table[ARRAY_OFFSET] = fields["offset"][0] - study.offset(table)[0]
-        rows = Rows(table, fields["y"], fields.get("weights", study.rows.weights))
-        return replace(study, rows=rows).without(rows.weights == 0)
-
-    members = fit_members(study, options, own, count)
+    responses = Responses(study, matrices)
+    members = fit_members(study, options, responses, count)
     many = Many(
         study,
         members,
         tuple(map(str, range(count) if names is None else names)),
         options,
-        study_of,
+        responses,
         {},
     )
     if any(term.growable for term in study.model.terms):
         fits = ((i, many[int(i)]) for i in np.flatnonzero(many.converged))
-        _fit_alone(many, [i for i, fit in fits if knots.grow(fit._study, fit._solution)], study_of)
+        _fit_alone(
+            many,
+            [i for i, fit in fits if knots.grow(fit._study, fit._solution)],
+            responses.study_of,
+        )
     return many

@@ -10,7 +10,6 @@ import numpy as np
 from jaxgam.bases.parametric import Parametric
 from jaxgam.errors import check_choice, check_count
 from jaxgam.formula.frames import Frame, as_factor
-from jaxgam.formula.model import Model
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import take
 from jaxgam.inference import distribution
@@ -20,8 +19,10 @@ from jaxgam.model.bootstrap import Bootstrap, Resampler
 from jaxgam.model.diagnostics import Diagnosed
 from jaxgam.model.estimate import estimate, report_doubts
 from jaxgam.model.plots import name_axes, panels
+from jaxgam.model.saving import savable
 
 
+@savable
 @dataclass(frozen=True, eq=False, repr=False)
 class Path(Batch):
     """Fits along a grid of lam; ``path[i]`` is one of them."""
@@ -46,7 +47,9 @@ class Path(Batch):
 
     def plot(self, *, ax: Any = None) -> Any:
         """GCV against lam; returns the Figure."""
-        return _curve(self.lam[self._along].reshape(len(self), -1)[:, 0], self.gcv, 0, self._along, "GCV", ax)
+        return _curve(
+            self.lam[self._along].reshape(len(self), -1)[:, 0], self.gcv, 0, self._along, "GCV", ax
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +142,11 @@ class Refitted(Diagnosed):
                 "The parametric bootstrap draws independent rows: no cluster or strata."
             )
         unit = np.arange(rows) if cluster is None else self._codes(cluster, "cluster")
+        if study.family.matched:  # a set is drawn whole, so a cluster must hold whole sets
+            sets = np.unique(study.rows.y[:, -1], return_inverse=True)[1]
+            unit = sets if cluster is None else unit
+            if len(np.unique(sets * rows + unit)) > sets.max() + 1:
+                raise ValueError("Each matched set must lie in one cluster.")
         stratum = np.zeros(rows, int) if strata is None else self._codes(strata, "strata")
         keys, unit = np.unique(stratum * rows + unit, return_inverse=True)
         sizes = np.bincount(keys // rows)
@@ -165,7 +173,7 @@ class Refitted(Diagnosed):
         product = values[:, labels.index(a.label)] * values[:, labels.index(b.label)]
         rows = study.rows._replace(table={**study.rows.table, name: product})
         added = Term(name, a.predictor, (name,), Parametric((None,)), (name,))
-        study = replace(study, rows=rows, model=Model.of([*study.model.terms, added], rows.table))
+        study = replace(study, rows=rows).with_terms([*study.model.terms, added])
         if not study.model.free[-1]:
             raise ValueError(f"{name} is zero or already in the model, so there is no test.")
         wider = Diagnosed(*estimate(study, self._options), self._options)

@@ -15,6 +15,7 @@ from jaxgam.inference import distribution
 from jaxgam.inference.functionals import Functionals
 from jaxgam.inference.solution import Solution, own_df
 from jaxgam.model.estimate import Options, null_deviance
+from jaxgam.model.saving import Saved
 
 
 def by_rows(eta: np.ndarray) -> np.ndarray:
@@ -29,12 +30,18 @@ def frozen(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Saved):
     """The estimates of a fit, and its predictions."""
 
     _study: Study
     _solution: Solution
     _options: Options
+
+    def _verify(self) -> None:
+        (_, y, weights), found = self._study.rows, self._solution
+        score = distribution.scores(self._study.family, found.params, found.eta, y, weights)[0]
+        if not np.allclose(score, found.score, 1e-3, 1e-3 * np.abs(found.score).max(), True):
+            raise ValueError("That family is not the one that the model was fitted with.")
 
     @property
     def status(self) -> Status:
@@ -124,8 +131,13 @@ class Result:
 
     @cached_property
     def loglik(self) -> float:
-        """The log-likelihood; as in R's glm, a dispersion is taken to be deviance / n."""
+        """The log-likelihood; as in R's glm, a dispersion is taken to be deviance / n.
+
+        It is NaN for quasi-likelihoods, resistant fits and quantiles.
+        """
         (_, y, weights), found = self._study.rows, self._solution
+        if not self._study.family.has_likelihood:
+            return np.nan
         if not self._study.family.rowwise:
             return -self.deviance / 2
         scale = self.deviance / len(y)

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from jaxgam.bases.shaped import ShapedBasis
-from jaxgam.model.inferred import Inferred
+from jaxgam.families.resistant import Robust
+from jaxgam.model.diagnostics import Diagnosed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,7 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-class Summarised(Inferred):
+class Summarised(Diagnosed):
     def __repr__(self) -> str:
         formulas = "; ".join(self._study.formulas)
         return f"<Fit {formulas}: {self._study.family.describe()}, {self.status!s}>"
@@ -60,7 +61,10 @@ class Summarised(Inferred):
         slopes = {
             term.label: self._slope(j)
             for j, term in enumerate(study.model.terms)
-            if not term.parametric and len(term.inputs) == 1 and term.basis.n_lines == 2 and term.basis.linear
+            if not term.parametric
+            and len(term.inputs) == 1
+            and term.basis.n_lines == 2
+            and term.basis.linear
         }
         columns = {
             "df": self.df,
@@ -75,7 +79,8 @@ class Summarised(Inferred):
             f"Deviance {self.deviance:.6g} on {self.df_residual:.6g} df "
             f"(null {self.null_deviance:.6g})"
         )
-        figures = {"scale": self.scale, "AIC": self.aic, **self.params}
+        aic = {"AIC": self.aic} if family.has_likelihood else {}
+        figures = {"scale": self.scale, **aic, **self.params}
         heading = (
             *study.formulas,
             f"Family {family.describe()}; {len(study.rows.y):,} rows; "
@@ -95,12 +100,15 @@ class Summarised(Inferred):
             notes.append(
                 f"{study.response} is 1 for {family.levels[1]!r}, and 0 for {family.levels[0]!r}."
             )
+        if isinstance(family, Robust):
+            count = np.sum(self.robust_weights[study.live] < 0.5)
+            notes.append(f"{count} rows have less than half their weight: see robust_weights.")
         if not self.converged:
             notes.append(f"The fit did not converge. {self.status.message}")
         if whole.chosen.any():
             notes.append(f"Smoothness was chosen by {self._options.method.upper()}.")
         for term, stand_in in zip(study.model.terms, whole.model.terms, strict=True):
-            if np.ndim(self.lam.get(term.label)):
+            if np.ndim(self.lam.get(term.label, 0)):
                 values = ", ".join(f"{one:.4g}" for one in self.lam[term.label])
                 notes.append(f"{term.label} has lam {values}.")
             if not term.basis.linear:

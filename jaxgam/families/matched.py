@@ -1,0 +1,65 @@
+"""Conditional logistic regression, exact for any number of cases in a matched set."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgam.families.base import Data, Family, Params, require
+from jaxgam.families.cox import PartialLikelihood
+from jaxgam.families.links import softplus
+
+_NEVER = -1e30  # the logarithm of 0, with finite derivatives
+
+
+class ConditionalLogistic(PartialLikelihood):
+    """For ``case ~ ... + strata(set)``. The response scale is the odds ratio.
+
+    The rows of a set share one weight, and the bootstrap resamples whole sets.
+    """
+
+    name = "conditional_logistic"
+    matched = True
+    event = 0
+    most = 0  # cases in any one set
+
+    def adapt(
+        self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
+    ) -> tuple[Family, np.ndarray, np.ndarray]:
+        if y.shape[1] != 2 or len(levels) > 2:
+            raise ValueError(f"The response {label!r} must be one column of cases and controls.")
+        require(np.isin(y[:, 0], (0, 1)), y[:, 0], label, self.name, "1 for a case, else 0")
+        _, first, sets = np.unique(y[:, 1], return_index=True, return_inverse=True)
+        if len(first) < 2:
+            raise ValueError(f"The {self.name} family needs the matched sets: add strata(set).")
+        if np.any(weights != weights[first][sets]):
+            raise ValueError("The rows of a matched set must all have the same weight.")
+        cases = np.bincount(sets, y[:, 0])
+        if not np.any((cases > 0) & (cases < np.bincount(sets))):
+            raise ValueError(f"No set has both a case and a control in {label!r}.")
+        return self.replace(levels=levels, most=int(cases.max())), y, weights
+
+    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+        if not self.most:
+            raise ValueError(f"The {self.name} family learns its sets in gam; use that.")
+        sets = jnp.where(weights > 0, y[:, 1], -1)
+        order = jnp.argsort(sets)
+        first = jnp.diff(sets[order], prepend=-2) != 0
+        number = jnp.cumsum(first) - 1
+        cases = jnp.zeros_like(weights).at[number].add(y[order, 0])[number]
+        return Data(y, weights, jnp.zeros_like(weights), neutral, (order, first, cases))
+
+    def loss(self, data: Data, eta: Array, params: Params) -> Array:
+        order, first, cases = data.extra
+        live, counts = jnp.where(data.weights > 0, eta[0], 0)[order], jnp.arange(self.most + 1)
+        empty = jnp.where(counts == 0, 0, _NEVER).astype(eta.dtype)
+
+        # Entry m is the log of the sum, over every m of the set's rows so far, of their odds.
+        def add(sums: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            sums = jnp.where(row[0], empty, sums)
+            taken = jnp.append(_NEVER, sums[:-1] + row[1])
+            sums = jnp.where(sums > _NEVER / 2, sums + softplus(taken - sums), taken)
+            return sums, jnp.sum(jnp.where(counts == row[2], sums, 0))
+
+        totals = lax.scan(add, empty, (first, live, cases))[1]
+        last = jnp.append(first[1:], True)
+        return 2 * data.weights[order] * (jnp.where(last, totals, 0) - data.y[order, 0] * live)

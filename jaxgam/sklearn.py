@@ -1,0 +1,182 @@
+"""scikit-learn estimators. They need that package: install jaxgam's ``sklearn`` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from jaxgam.formula.frames import Column, Frame
+from jaxgam.model.gam import gam
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_array, check_consistent_length, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("jaxgam.sklearn needs scikit-learn 1.6 or later. Install it.") from error
+
+__all__ = ["GAMClassifier", "GAMRegressor"]
+
+_RESPONSE = "(response)"
+_REPEATS = 100_000  # whole-number weights repeat their rows, if that adds at most so many
+
+
+class _GAM(BaseEstimator):
+    formula: str | None
+    df: float | None
+    lam: float | None
+    k: int | None
+    method: str
+    select: bool
+
+    def _columns(self, X: Any, reset: bool) -> dict[str, Column]:
+        """The features by name, or as ``x0``, ``x1``, ... where they have none."""
+        if hasattr(X, "columns"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            frame = Frame(X)
+            columns = [frame[name] for name in frame.names]
+        else:
+            X = validate_data(self, X, reset=reset, dtype=float)
+            columns = [Column(values) for values in X.T]
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
+        return dict(zip(names, columns, strict=True))
+
+    def _target(self, X: Any, y: Any, dtype: Any) -> np.ndarray:
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
+        check_consistent_length(X, y)
+        return y
+
+    def _fit(
+        self, data: dict[str, Column], y: np.ndarray, weights: np.ndarray, family: Any
+    ) -> Self:
+        given = {"df": self.df, "lam": self.lam, "k": self.k}
+        context = {f"_{name}": value for name, value in given.items() if value is not None}
+        options = "".join(f", {name[1:]}={name}" for name in context)
+        if any("`" in name for name in data) or _RESPONSE in data:
+            raise ValueError(f"A feature's name holds a backtick, or is {_RESPONSE}. Rename it.")
+        terms = [
+            f"`{name}`" if one.categorical or one.kind == "flag" else f"s(`{name}`{options})"
+            for name, one in data.items()
+        ]
+        formula = (self.formula or " + ".join(terms)).split("~")[-1]
+        # Lines alone would fit so few rows exactly, unless they too are penalized.
+        select = self.select or np.sum(weights > 0) <= len(terms) + 1
+        data = {**data, _RESPONSE: Column(y)}
+        if not np.any(weights % 1) and weights.max() > 1 and np.sum(weights - 1) <= _REPEATS:
+            rows = np.repeat(np.arange(len(y)), weights.astype(int))
+            data, weights = {name: one.take(rows) for name, one in data.items()}, np.ones(len(rows))
+        self.gam_ = gam(
+            f"`{_RESPONSE}` ~ {formula}",
+            data,
+            family=family,
+            weights=weights,
+            method=self.method,
+            select=bool(select),
+            context=context,
+        )
+        return self
+
+    def _predict(self, X: Any, type: str = "response") -> np.ndarray:
+        check_is_fitted(self, "gam_")
+        values = self.gam_.predict(self._columns(X, False), type)
+        if np.isnan(values).any():
+            raise ValueError("X contains NaN or infinity. Impute those values first.")
+        return values
+
+
+def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+    if sample_weight is None or np.ndim(sample_weight) == 0:
+        return np.full(rows, 1.0 if sample_weight is None else float(sample_weight))
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (rows,) or weights.min() < 0:
+        raise ValueError(f"sample_weight must be {rows} numbers that are not negative.")
+    if not weights.any():
+        raise ValueError("Every sample weight is zero.")
+    return weights
+
+
+class GAMRegressor(RegressorMixin, _GAM):
+    """A smooth of every numeric feature, with the others as factors.
+
+    Args:
+        formula: the terms instead, such as ``"s(age) + te(x, z) + group"``. The columns of
+            an array are ``x0``, ``x1``, ...
+        family: as in `jaxgam.gam`.
+        df, lam, k: options for each default smooth. With neither df nor lam, ``method``
+            chooses the smoothness.
+        method, select: as in `jaxgam.gam`.
+
+    After `fit`, ``gam_`` is the `jaxgam.Fit`. A whole-number sample weight counts as that
+    many rows.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        family: Any = "gaussian",
+        df: float | None = None,
+        lam: float | None = None,
+        k: int | None = None,
+        method: str = "reml",
+        select: bool = False,
+    ) -> None:
+        self.formula, self.family, self.df, self.lam, self.k = formula, family, df, lam, k
+        self.method, self.select = method, select
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        data, y = self._columns(X, True), self._target(X, y, float)
+        return self._fit(data, y, _weights(sample_weight, len(y)), self.family)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean response."""
+        return self._predict(X)
+
+
+class GAMClassifier(ClassifierMixin, _GAM):
+    """A binomial model for two classes, and a multinomial one for more.
+
+    The arguments and ``gam_`` are as in `GAMRegressor`.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        df: float | None = None,
+        lam: float | None = None,
+        k: int | None = None,
+        method: str = "reml",
+        select: bool = False,
+    ) -> None:
+        self.formula, self.df, self.lam, self.k = formula, df, lam, k
+        self.method, self.select = method, select
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        data, y = self._columns(X, True), self._target(X, y, None)
+        check_classification_targets(y)
+        weights = _weights(sample_weight, len(y))
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        self._weighted = np.unique(codes[weights > 0])  # the classes that can be predicted
+        if len(self._weighted) < 2:
+            raise ValueError("y has only one class with positive weight, and two are needed.")
+        family = "binomial" if len(self._weighted) == 2 else "multinomial"
+        return self._fit(data, 1.0 * np.searchsorted(self._weighted, codes), weights, family)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of ``classes_``."""
+        fitted = self._predict(X)
+        chances = np.zeros((len(fitted), len(self.classes_)))
+        chances[:, self._weighted] = fitted if fitted.ndim == 2 else np.c_[1 - fitted, fitted]
+        return chances
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class."""
+        likeliest = np.argmax(self.predict_proba(X), axis=1)
+        return self.classes_[likeliest]
