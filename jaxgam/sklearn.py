@@ -89,8 +89,8 @@ class _GAM(BaseEstimator):
 
 
 def _weights(sample_weight: Any, rows: int) -> np.ndarray:
-    if sample_weight is None or np.ndim(sample_weight) == 0:
-        return np.full(rows, 1.0 if sample_weight is None else float(sample_weight))
+    if sample_weight is None or isinstance(sample_weight, int | float):
+        sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
     weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
     if weights.shape != (rows,) or weights.min() < 0:
         raise ValueError(f"sample_weight must be {rows} numbers that are not negative.")

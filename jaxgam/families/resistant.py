@@ -282,7 +282,8 @@ def base_of(family: Family) -> Family:
 class Quantile(Family):
     """The quantile of y at ``level``, by the pinball loss with its corner rounded.
 
-    The corner's width is ``0.4 (20 / n)^0.4`` robust standard deviations of the residuals.
+    The corner's width is ``rounding × (20 / n)^0.4`` robust standard deviations of the
+    residuals. A narrower one has less bias, but more variance, and takes more iterations.
     """
 
     name = "quantile"
@@ -291,10 +292,12 @@ class Quantile(Family):
     refreshes = True
     has_likelihood = False
 
-    def __init__(self, level: float = 0.5) -> None:
+    def __init__(self, level: float = 0.5, *, rounding: float = 0.3) -> None:
         if not isinstance(level, jax.Array) and not 0 < level < 1:
             raise ValueError(f"The quantile's level must be between 0 and 1, not {level!r}.")
-        self.params, self.constants = {}, {"level": floats(level)}
+        if not 0 < rounding < np.inf:
+            raise ValueError(f"rounding must be a positive number, not {rounding!r}.")
+        self.params, self.constants = {}, {"level": floats(level), "rounding": floats(rounding)}
 
     def adapt(
         self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
@@ -324,7 +327,8 @@ class Quantile(Family):
         r = jnp.where(weights > 0, data.y - by_row(eta), 0)
         spread = weighted_quantile(jnp.abs(r - weighted_quantile(r, weights, 0.5)), weights, 0.5)
         least = 1e-2 * weighted_mean(jnp.abs(r), weights) + 1e-9 * jnp.max(jnp.abs(data.y)) + 1e-30
-        width = 0.4 * (20 / jnp.sum(counts)) ** 0.4 * jnp.maximum(spread / MAD, least)
+        width = self.constants["rounding"] * (20 / jnp.sum(counts)) ** 0.4
+        width *= jnp.maximum(spread / MAD, least)
         below = lax.logistic(-r / width)
         density = below * (1 - below) / width
         typical = weighted_mean(density, weights)

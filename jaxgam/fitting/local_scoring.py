@@ -217,9 +217,11 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
         size = jnp.sum(jnp.abs(expansion.loss) + jnp.abs(data.weights * data.saturated))
         length = _halve(problem, point, step, deviance + 64 * eps * (size + magnitude) + floor)
     moved = length > 0
+    # Shorter steps settle some cycles, and end the rest near their centre.
+    taken = length / (1 + carry.since_best // 2) if problem.design.may_cycle else length
 
     def advance(old: Array, change: Array) -> Array:
-        return jnp.where(moved, old + length * change, old)
+        return jnp.where(moved, old + taken * change, old)
 
     point = Point(
         advance(point.coef, step.coef),

@@ -25,6 +25,17 @@ super <- function(x, w) {
 suppressMessages(library(gam))
 additive <- list(gaussian = deviance(gam(y ~ lo(x) + lo(z), data = d)),
                  binomial = deviance(gam(b ~ lo(x) + lo(z, span = 0.7), binomial, d)))
+terms <- matrix(0, n, 2)
+for (sweep in 1:100) {  # the same model, without the interpolation
+  line <- lm.fit(cbind(1, d$x, d$z), d$y - rowSums(terms))$fitted.values
+  for (j in 1:2) {
+    x <- d[[j]]
+    partial <- d$y - line - terms[, -j]
+    smooth <- fitted(loess(partial ~ x, span = 0.5, degree = 1, surface = "direct"))
+    terms[, j] <- lm.fit(cbind(1, x), smooth)$residuals
+  }
+}
+additive$direct <- sum((d$y - line - rowSums(terms))^2)
 predictors <- as.matrix(d[c("x", "z")])
 transformations <- lapply(list(ace = acepack::ace, avas = acepack::avas), function(method) {
   fit <- method(predictors, d$v)
