@@ -63,19 +63,20 @@ class _GAM(BaseEstimator):
             for name, one in data.items()
         ]
         formula = (self.formula or " + ".join(terms)).split("~")[-1]
-        # Lines alone would fit so few rows exactly, unless they too are penalized.
-        select = self.select or np.sum(weights > 0) <= len(terms) + 1
-        data = {**data, _RESPONSE: Column(y)}
+        data, rows = {**data, _RESPONSE: Column(y)}, np.arange(len(y))
         if not np.any(weights % 1) and weights.max() > 1 and np.sum(weights - 1) <= _REPEATS:
-            rows = np.repeat(np.arange(len(y)), weights.astype(int))
-            data, weights = {name: one.take(rows) for name, one in data.items()}, np.ones(len(rows))
+            rows, weights = np.repeat(rows, weights.astype(int)), np.ones(len(y))
+        # Lines alone would fit so few rows exactly, unless they too are penalized. Even then
+        # rounding can decide between fits, so the rows are put in one order.
+        if few := np.count_nonzero(weights[rows]) <= len(terms) + 1:
+            rows = rows[np.lexsort([one.values[rows] for one in data.values()])]
         self.gam_ = gam(
             f"`{_RESPONSE}` ~ {formula}",
-            data,
+            {name: one.take(rows) for name, one in data.items()},
             family=family,
-            weights=weights,
+            weights=weights[rows],
             method=self.method,
-            select=bool(select),
+            select=bool(self.select or few),
             context=context,
         )
         return self

@@ -312,7 +312,7 @@ class Family:
         return None
 
     def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        """A reason to distrust a fit that converged."""
+        """A reason to distrust a fit that converged; eta has a row for each of y."""
         return None
 
     def describe(self) -> str:
@@ -325,7 +325,7 @@ def floats(value: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value, float)
 
 
-def by_row(eta: Array) -> Array:
+def by_row(eta: Any) -> Any:
     """Predictors of shape (K, n) as (n, K), or as (n,) when there is only one."""
     return eta[0] if len(eta) == 1 else eta.T
 
@@ -356,6 +356,17 @@ def require_numbers(y: np.ndarray, levels: tuple[str, ...], label: str, family: 
         raise ValueError(
             f"The response {label!r} has {y.shape[1]} columns, but the {family} family takes one."
         )
+
+
+def separation(least: np.ndarray) -> str | None:
+    """A warning, given each row's least class probability, if some have been driven to 0."""
+    if count := int(np.sum(least < 1e-10)):
+        return (
+            f"{count} fitted probabilities are numerically 0 or 1: the predictors separate the "
+            "classes there. Predictions are finite, but the smoothness, standard errors and "
+            "p-values of the terms responsible mean little. Fix lam, or drop or merge those terms."
+        )
+    return None
 
 
 def _register(cls: type[Family]) -> None:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 from scipy import stats
 
-from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
+from jaxgam.families.base import Family, Params, require, require_numbers, separation, weighted_mean
 from jaxgam.families.links import LINKS, Function, Link, as_link
 
 
@@ -139,13 +139,7 @@ class Binomial(Linked):
         if np.max(np.abs(eta)) < 3 or (self.link.name == "logit" and np.max(np.abs(eta)) < 15):
             return None
         mean = np.asarray(self.mean(jnp.asarray(eta)))
-        if count := int(np.sum(np.minimum(mean, 1 - mean) < 1e-10)):
-            return (
-                f"{count} fitted probabilities are numerically 0 or 1: the predictors separate "
-                "the classes there. Predictions are finite, but standard errors and p-values of "
-                "the terms responsible mean little. Fix lam, or drop or merge those terms."
-            )
-        return None
+        return separation(np.minimum(mean, 1 - mean))
 
 
 class Poisson(Linked):

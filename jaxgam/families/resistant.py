@@ -149,6 +149,9 @@ class Robust(Family):
     def distribution(self, eta: Any, weights: Any, scale: float, params: Params) -> Any:
         return self.base.distribution(eta, weights, scale, params)
 
+    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
+        return self.base.doubt(y, eta)
+
     def describe(self) -> str:
         rho = f"{self.rho}, k={self.constants['k']:g}" if self.rho in _RHO else "your own rho"
         return f"robust ({rho}) {self.base.describe()}"

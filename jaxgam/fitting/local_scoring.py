@@ -31,6 +31,7 @@ from jaxgam.linalg.programs import quick_jit
 
 MAX_ITER = 200
 MAX_HALVINGS = 100
+SEPARATED = 25  # iterations, after which smoothness is held if some weights have vanished
 PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
 
 
@@ -64,6 +65,7 @@ class _Carry(NamedTuple):
     guarded: Array  # iterations still to take with weights made positive
     best: Array  # the least decrement so far, and the iterations since
     since_best: Array
+    held: Array  # the classes are separated, and smoothness is no longer chosen
 
 
 def make_inputs(
@@ -131,6 +133,7 @@ def local_scoring(
             jnp.where(inputs.warm, zero, zero + 2),
             jnp.asarray(jnp.inf, dtype),
             zero,
+            zero != 0,
         )
         carry = lax.while_loop(
             lambda carry: (carry.status == RUNNING) & (carry.iteration < max_iter),
@@ -200,7 +203,16 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
         scale = (jnp.abs(deviance) + floor) / problem.observations
     else:
         scale = jnp.ones_like(deviance)
-    local = Local(expansion, deviance, scale, floor, carry.full_step, carry.iteration)
+    certain = held = jnp.zeros((), bool)
+    if family.discrete:
+        least = jnp.abs(own_weights(expansion)) / jnp.where(data.weights > 0, data.weights, 1)
+        least = jnp.min(least, where=data.weights > 0, initial=1)
+        # Vanishing weights reward any lam that separates the classes further, without end.
+        exact = deviance < 2 * (len(point.lam) + len(point.eta))
+        late = exact | (carry.iteration >= SEPARATED)
+        held = carry.held | ((least < 1e-10) & late & (settings.method is not None))
+        certain = held | (least < eps**2)
+    local = Local(expansion, deviance, scale, floor, carry.full_step & ~held, carry.iteration)
     step = solver.step(problem, point, local, carry.memory)
 
     finite = jnp.isfinite(step.decrement)
@@ -209,8 +221,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     tolerance = max(eps**0.75, 1e-6 if loose else 0)
     if family.discrete:
         # Under separation there is no optimum to reach, only a deviance that stops falling.
-        certain = (data.weights > 0) & (jnp.abs(expansion.weights[0, 0]) < eps**2 * data.weights)
-        tolerance = jnp.where(jnp.any(certain), max(tolerance, 1e-4), tolerance)
+        tolerance = jnp.where(certain, max(tolerance, 1e-4), tolerance)
     small = finite & (jnp.abs(step.decrement) <= tolerance * scale + floor)
     length = jnp.asarray(finite, deviance.dtype)
     if solver.searches:
@@ -236,7 +247,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     since_best = jnp.where(improved, 0, carry.since_best + 1)
     status = jnp.select(
         [
-            small & step.settled,
+            small & (step.settled | held),
             ~finite & ~retry,
             ~moved & ~retry,
             (since_best >= PATIENCE) & problem.design.may_cycle,
@@ -253,6 +264,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
         pause,
         jnp.where(improved, step.decrement, carry.best),
         since_best,
+        held,
     )
 
 

@@ -22,7 +22,7 @@ class TermSpectrum:
             / unit[:, None]
         )
         gram = self.follow @ posterior.gram[:, where]
-        signal = self.follow @ posterior.signal / (np.sqrt(posterior.scale) + 1e-300)
+        signal = self.follow @ posterior.signal / (np.sqrt(posterior.scale) or np.nan)
         penalty = posterior.lam[slots] @ posterior.shapes[slots][:, where]
         flat, bent = penalty == 0, penalty > 0
         line = linalg.pinvh(gram[np.ix_(flat, flat)]) if flat.any() else np.zeros((0, 0))

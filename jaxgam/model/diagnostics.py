@@ -8,10 +8,11 @@ from scipy import linalg, special
 
 from jaxgam.bases.base import blocks
 from jaxgam.errors import check_choice
+from jaxgam.families.base import by_row
 from jaxgam.formula.variables import take
 from jaxgam.inference import distribution
 from jaxgam.model.inferred import Inferred
-from jaxgam.model.result import by_rows, frozen
+from jaxgam.model.result import frozen
 
 
 class Diagnosed(Inferred):
@@ -39,7 +40,7 @@ class Diagnosed(Inferred):
             values = np.sign(y - self._means(found.eta)) * np.sqrt(np.maximum(rows, 0))
         else:
             weights = self._working_weights
-            values = by_rows(found.score / (weights if type == "working" else np.sqrt(weights)))
+            values = by_row(found.score / (weights if type == "working" else np.sqrt(weights)))
         return study.in_place(values, 0)
 
     @property
@@ -83,7 +84,7 @@ class Diagnosed(Inferred):
             np.sum(whole.model.evaluate(take(table, rows), factor) ** 2, -1)
             for rows in blocks(whole.weights.shape[1], 4096)
         ]
-        return frozen(self._study.in_place(by_rows(whole.weights * np.hstack(parts)), 0))
+        return frozen(self._study.in_place(by_row(whole.weights * np.hstack(parts)), 0))
 
     @property
     def cooks_distance(self) -> np.ndarray:

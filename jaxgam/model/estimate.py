@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgam.batching.sharding import collect, spread
 from jaxgam.errors import check_choice, check_count, check_size, warn
+from jaxgam.families.base import by_row
 from jaxgam.fitting import local_scoring
 from jaxgam.fitting.local_scoring import MAX_ITER, Inputs, Start, make_inputs
 from jaxgam.fitting.state import Settings, State, Status
@@ -235,6 +236,6 @@ def report_doubts(study: Study, solution: Solution) -> None:
     if solution.status != Status.CONVERGED:
         warn(f"The fit did not converge in {solution.n_iter} iterations. {solution.status.message}")
     with jax.enable_x64(True):
-        doubt = family.doubt(study.rows.y, solution.eta[0])
+        doubt = family.doubt(study.rows.y, by_row(solution.eta))
     for message in filter(None, [doubt, *knots.limits(study, solution)]):
         warn(message)

@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxgam.bases.base import blocks
 from jaxgam.errors import MAX_CELLS, check_choice, check_count, check_level, check_size
+from jaxgam.families.base import by_row
 from jaxgam.families.resistant import Robust
 from jaxgam.formula.variables import Table, take
 from jaxgam.inference import distribution
@@ -16,7 +17,7 @@ from jaxgam.inference.band import Band, normal_band
 from jaxgam.inference.covariance import Posterior, posterior
 from jaxgam.inference.functionals import Functionals
 from jaxgam.inference.spectrum import TermSpectrum
-from jaxgam.model.result import Result, by_rows
+from jaxgam.model.result import Result
 
 _DRAWS = 4000
 
@@ -187,7 +188,7 @@ class Inferred(Result):
         se = np.linalg.norm(whole.model.evaluate(table, whole.corrected), axis=-1)
         width = stats.t.ppf((1 + level) / 2, whole.reference_df)
         if type == "link":
-            return np.stack([by_rows(one) for one in (eta, se, eta - width * se, eta + width * se)])
+            return np.stack([by_row(one) for one in (eta, se, eta - width * se, eta + width * se)])
         mean = self._means(eta)
         if kind == "prediction" and family.describe() == "gaussian, identity link":
             spread = np.sqrt(se[0] ** 2 + self.scale)

@@ -10,6 +10,7 @@ from scipy import integrate, special
 from jaxgam.bases.surfaces import robust_spread
 from jaxgam.batching.engine import Members
 from jaxgam.errors import check_choice, check_level
+from jaxgam.families.base import by_row
 from jaxgam.families.names import as_family
 from jaxgam.formula.expressions import unescape
 from jaxgam.formula.frames import Frame, read_column
@@ -25,7 +26,6 @@ from jaxgam.model.batch import fit_members, report_failures
 from jaxgam.model.estimate import Options
 from jaxgam.model.gam import callers_variables
 from jaxgam.model.plots import name_axes, panels
-from jaxgam.model.result import by_rows
 from jaxgam.model.saving import Saved, savable
 
 KERNELS = {
@@ -99,7 +99,7 @@ class LocalFit(Saved):
         then the integral of the slopes, from 0 at the least target.
         """
         if self._study.family.has_intercept:
-            return by_rows(self._own())
+            return by_row(self._own())
         (x,) = (values for key, values in self._at.items() if key != ROWS)
         order = np.argsort(x)
         rise = integrate.cumulative_trapezoid(self._own(1)[0, order], x[order], initial=0)

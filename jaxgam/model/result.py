@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgam.errors import check_choice
+from jaxgam.families.base import by_row
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study, fill_missing
 from jaxgam.formula.variables import Table
@@ -16,11 +17,6 @@ from jaxgam.inference.functionals import Functionals
 from jaxgam.inference.solution import Solution, own_df
 from jaxgam.model.estimate import Options, null_deviance
 from jaxgam.model.saving import Saved
-
-
-def by_rows(eta: np.ndarray) -> np.ndarray:
-    """Predictors of shape (K, n) as (n, K), or as (n,) when there is only one."""
-    return eta[0] if len(eta) == 1 else eta.T
 
 
 def frozen(values: np.ndarray) -> np.ndarray:
@@ -75,7 +71,7 @@ class Result(Saved):
         table, missing = fill_missing(study.idle.table, study.rows.table)
         idle = self._predictors(table)
         idle[:, missing] = np.nan
-        return frozen(study.in_place(by_rows(self._solution.eta), by_rows(idle)))
+        return frozen(study.in_place(by_row(self._solution.eta), by_row(idle)))
 
     @cached_property
     def fitted(self) -> np.ndarray:
@@ -166,6 +162,6 @@ class Result(Saved):
         if type == "terms":
             values = self._functionals.terms(table, self._solution.coef)
         else:
-            values = (by_rows if type == "link" else self._means)(self._predictors(table))
+            values = (by_row if type == "link" else self._means)(self._predictors(table))
         values[missing] = np.nan
         return values
