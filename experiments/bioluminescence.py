@@ -1,4 +1,4 @@
-"""OCV and GCV curves for bioluminescence by depth. It needs ``ISIT.csv``."""
+"""Bioluminescence by depth: OCV, GCV, a cubic, loess and a spline. It needs ``ISIT.csv``."""
 
 import numpy as np
 from matplotlib import pyplot
@@ -21,4 +21,12 @@ if __name__ == "__main__":
         print(f"{method}: lam {fits[method].lam[label]:.4g}, df {fits[method].df[label]:.2f}")
     left.set(xlabel="lam", ylabel="score")
     left.legend()
-    fits["gcv"].plot(ax=right).savefig(arguments.out / "bioluminescence.png", dpi=100)
+    depths = {"SampleDepth": np.linspace(*data["SampleDepth"].agg(["min", "max"]), 200)}
+    for term in ("poly(SampleDepth, 3)", "lo(SampleDepth)", "lo(SampleDepth, span='cv')", label):
+        fit = jg.gam(f"Sources ~ {term}", data, method="gcv")
+        print(f"{term}: RSS {fit.deviance:.1f} on {fit.df_residual:.1f} df")
+        right.plot(depths["SampleDepth"], fit.predict(depths), label=term)
+    right.scatter(data["SampleDepth"], data["Sources"], s=8, color="0.4")
+    right.set(xlabel="depth (m)", ylabel="sources")
+    right.legend(fontsize="small")
+    figure.savefig(arguments.out / "bioluminescence.png", dpi=100)

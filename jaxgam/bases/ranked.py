@@ -40,10 +40,11 @@ class RankedBasis(NodeBasis):
     """A smoother whose windows are counted in rows."""
 
     kind: str
+    options: dict[str, Any]  # of that kind of smoother
 
     @property
     def linear(self) -> bool:
-        return _KINDS[self.kind].linear
+        return self.kind == "running"
 
     def smoother(self, x: Covariates, scale: np.ndarray | None) -> Smoother:
         step = max(128, 1 << len(self.nodes).bit_length() >> 3)
@@ -51,7 +52,7 @@ class RankedBasis(NodeBasis):
         edges = np.append(0, pad_nodes(np.cumsum(self.counts), step))
         owner = np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts.astype(int))
         arrays = *_rows(self, x, scale), lines, nodes, edges, pad_nodes(owner, len(x[0]))
-        return _KINDS[self.kind](*arrays, self.n_lines)  # type: ignore[arg-type]
+        return _KINDS[self.kind](*arrays, self.n_lines, **self.options)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,9 +63,6 @@ def predictor_terms(
         spanned |= all(map(is_factor, term))
         terms.append(parametric_term(term, full, variables, table, predictor))
 
-    if len(calls) == 1 and smooth and smooth[0].function == "lo":  # alone, it is R's loess
-        smooth = [smooth[0]._replace(options={"ties": "count", **smooth[0].options})]
-
     def build(call: Call) -> list[Term]:
         return list(smooth_terms(call, variables, table, predictor))
 

@@ -75,7 +75,8 @@ def read_column(values: Any, name: str) -> Column:
     elif not isinstance(values, np.ndarray | pd.Series):
         series = nw.from_native(values, series_only=True, pass_through=True)
         if isinstance(series, nw.Series):
-            if nw.is_ordered_categorical(series):
+            loose = series.implementation.is_polars() and series.dtype != nw.Enum
+            if not loose and nw.is_ordered_categorical(series):
                 order = series.cat.get_categories().to_list()
             plain = series.dtype.is_float() or series.dtype.is_integer()
             values = series.to_numpy() if plain else pd.Series(series.to_list(), dtype=object)

@@ -242,7 +242,7 @@ def _stacked(
     for j, one in zip(chosen, in_threads(smoother, chosen, len(table[ROWS])), strict=True):
         leaves, structure = jax.tree.flatten(one)
         # Splines of nearly the same size are padded with zeros to one shape.
-        shapes: Any = [leaf.shape for leaf in leaves]
+        shapes: Any = [np.shape(leaf) for leaf in leaves]
         if isinstance(one, Piecewise):
             shapes = len(one.penalty), one.table.shape[1], ((one.size - 1) // 32).bit_length()
         signature = structure, str(shapes), model.terms[j].by is None
@@ -253,7 +253,7 @@ def _stacked(
         chosen, smoothers = zip(*members, strict=True)  # type: ignore[assignment]
 
         def stack(*leaves: np.ndarray) -> np.ndarray:
-            shape = tuple(np.max([leaf.shape for leaf in leaves], axis=0).astype(int))
+            shape = tuple(np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
             return np.stack([_pad_to(np.asarray(leaf), shape) for leaf in leaves])
 
         stacked, first = jax.tree.map(stack, *smoothers), model.terms[chosen[0]]

@@ -75,15 +75,21 @@ def _running(lines: int) -> Callable[..., Built]:
         check_variables(x, 1)
         span = _width("span", span, lam, df)
         _check_window(span, len(x[0]), lines)
-        return _too_few(x) or Built(RankedBasis(*at_values(x[0], 1, lines), "running"), span, df)
+        return _too_few(x) or Built(
+            RankedBasis(*at_values(x[0], 1, lines), "running", {}), span, df
+        )
 
     return build
 
 
-def supersmoother(x: Covariates) -> Built:
+def supersmoother(x: Covariates, *, bass: float = 0, ties: str = "merge") -> Built:
     """``supsmu(x)``."""
+    if not 0 <= bass <= 10:
+        raise ValueError(f"bass must be from 0 to 10, not {bass!r}.")
+    options = {"bass": float(bass), "merged": ties == "merge"}
+    check_choice(ties, ("merge", "count"), "rule for ties")
     check_variables(x, 1)
-    return _too_few(x) or Built(RankedBasis(*at_values(x[0], 0, 2), "supsmu"))
+    return _too_few(x) or Built(RankedBasis(*at_values(x[0], 0, 2), "supsmu", options))
 
 
 def split_linear(x: Covariates, span: Any = _UNSET, *, lam: Any = None) -> Built:
@@ -92,7 +98,7 @@ def split_linear(x: Covariates, span: Any = _UNSET, *, lam: Any = None) -> Built
     span = _width("span", span, lam, None, 0.45 * len(x[0]) ** -0.2)
     if span is None:
         raise ValueError("its span cannot be chosen by GCV. Use fit.cross_validate(lam=...).")
-    return _too_few(x) or Built(RankedBasis(*at_values(x[0], 1, 2), "split_linear"), span)
+    return _too_few(x) or Built(RankedBasis(*at_values(x[0], 1, 2), "split_linear", {}), span)
 
 
 @dataclass(frozen=True)

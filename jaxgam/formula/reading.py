@@ -16,8 +16,11 @@ from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.parse import parse
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
-from jaxgam.formula.terms import ROWS, key, read_call
+from jaxgam.formula.terms import ROWS, Call, key, read_call
 from jaxgam.formula.variables import Encoding, Variable
+
+# Alone, each is R's scatterplot smoother. In an additive model, R's gam merges ties.
+_ALONE = {"lo": {"ties": "count"}, "supsmu": {"ties": "count"}}
 
 
 def read_study(
@@ -30,8 +33,12 @@ def read_study(
     missing: str = "raise",
     with_response: bool = True,
     select: bool = False,
+    defaults: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Study:
-    """Parse, evaluate, check and encode. Without a response, y is all 0 and is not checked."""
+    """Parse, evaluate, check and encode. Without a response, y is all 0 and is not checked.
+
+    ``defaults`` replaces the default options of some kinds of term.
+    """
     check_choice(missing, ("raise", "drop"), "choice for missing")
     formulas = tuple(formula) if isinstance(formula, list | tuple) and formula else (formula,)
     parsed = [parse(one, frame.names) for one in formulas]  # type: ignore[arg-type]
@@ -39,9 +46,16 @@ def read_study(
         raise ValueError(f"The formula {formulas[0]!r} has no response. Write it as 'y ~ ...'.")
     if any(one.response for one in parsed[1:]):
         raise ValueError("Only the first formula has a response. Write the others as '~ s(x)'.")
-    calls = [
-        [[read_call(source, context) for source in term] for term in one.terms] for one in parsed
-    ]
+    if defaults is None and sum(len(one.terms) for one in parsed) == 1:
+        defaults = _ALONE
+
+    def read(source: str) -> Call:
+        call = read_call(source, context)
+        return call._replace(
+            options={**(defaults or {}).get(call.function or "", {}), **call.options}
+        )
+
+    calls = [[list(map(read, term)) for term in one.terms] for one in parsed]
     needs = [need for terms in calls for term in terms for call in term for need in call.needs]
     needs += [(source, "number") for one in parsed for source in one.offsets]
     needs += [(source, "group") for source in parsed[0].strata]

@@ -26,6 +26,7 @@ from jaxgam.model.saving import Saved, savable
 TOLERANCE = 1e-3  # in standard deviations of the transformed response
 PATIENCE = 5  # rounds without a smaller change, after which adaptive smoothers only jitter
 JITTER = 0.02
+_ACEPACK = {"supsmu": {"bass": 5}}
 
 
 @savable
@@ -109,12 +110,16 @@ def _alternate(
     source, right = call.needs[0][0], formula.split("~", 1)[1]
     # A user's family takes any response, categories included.
     whole = f"{unescape(source)} ~ {right}"
-    study = read_study(whole, frame, Family(abs), context, weights, None, missing)
+    study = read_study(
+        whole, frame, Family(abs), context, weights, None, missing, defaults=_ACEPACK
+    )
     plain = call.function is None and not study.family.levels
     kept = np.zeros(len(frame))
     kept[np.flatnonzero(study.complete)[study.live]] = study.rows.weights
     inverse = f"~ s({left})" if plain else f"~ {left}"
-    response = read_study(unescape(inverse), frame, Gaussian(), context, kept, None, missing, False)
+    response = read_study(
+        unescape(inverse), frame, Gaussian(), context, kept, None, missing, False, defaults=_ACEPACK
+    )
     study = replace(study, family=Gaussian(), formulas=(formula,))
 
     theta, least, since = _standardised(study.rows.y, study.rows.weights), np.inf, 0
@@ -146,7 +151,8 @@ def ace(
 
     It finds the transformation of the response that an additive model explains best. The
     left side names its smoother, as in ``"supsmu(y) ~ supsmu(a) + supsmu(b)"``. A bare
-    number gets ``s(y)``, and a factor a score for each level. The rest is as in `gam`.
+    number gets ``s(y)``, and a factor a score for each level. Here ``supsmu`` has ``bass=5``
+    by default, as in R's acepack. The rest is as in `gam`.
     """
 
     def improve(study: Study, response: Study, eta: np.ndarray) -> np.ndarray:
@@ -162,7 +168,7 @@ def avas(
     formula: str,
     data: Any,
     *,
-    span: float = 0.5,
+    span: float = 0.7,
     weights: Any = None,
     missing: str = "raise",
     max_iter: int = 100,

@@ -18,8 +18,8 @@ local <- lapply(settings, function(one) {
   list(term = sprintf("lo(%s, span=%g, degree=%d)", one[[1]], one[[2]], one[[3]]),
        fitted = unname(fitted(fit)), new = unname(at$fit), se = unname(at$se.fit), trace = fit$trace.hat)
 })
-super <- function(x, w) {
-  fit <- supsmu(x, d$y, w)
+super <- function(x, w, bass = 0) {
+  fit <- supsmu(x, d$y, w, bass = bass)
   fit$y[match(x, fit$x)]
 }
 suppressMessages(library(gam))
@@ -43,6 +43,6 @@ transformations <- lapply(list(ace = acepack::ace, avas = acepack::avas), functi
 })
 jsonlite::write_json(
   list(data = as.list(d), new = as.list(new), loess = local, gam = additive, acepack = transformations,
-       supsmu = list(x = super(d$x, d$w), z = super(d$z, rep(1, n)), tied = super(d$tied, d$w))),
+       supsmu = list(x = super(d$x, d$w), "z, bass=5" = super(d$z, d$w, 5), tied = super(d$tied, d$w))),
   "smoothers.json", digits = I(10), auto_unbox = TRUE
 )

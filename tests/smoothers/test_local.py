@@ -100,7 +100,7 @@ def test_running_smoothers_are_least_squares_in_windows():
 
 @pytest.mark.parametrize("name", R["supsmu"])
 def test_supersmoother_matches_r(name):
-    fit = jg.gam(f"y ~ supsmu({name})", DATA, weights=None if name == "z" else "w")
+    fit = jg.gam(f"y ~ supsmu({name})", DATA, weights="w")
     np.testing.assert_allclose(fit.fitted, R["supsmu"][name], atol=1e-7)
 
 
