@@ -20,6 +20,7 @@ from jaxgam.fitting.state import Settings, Status
 from jaxgam.linalg.programs import quick_jit
 
 MAX_CHUNK = 32  # on a CPU; a vmapped loop runs until its slowest member ends
+LONG_RUN = 3_000_000  # members × rows, from which faster code repays a slower compile
 FIRST_CAP = 25  # iterations, after which the stragglers are set aside
 
 
@@ -93,6 +94,7 @@ def fit_batch(
     wide = common.weights.dtype == np.float64
     with jax.enable_x64(wide):
         shared = jax.tree.map(jnp.asarray, spread((design, family, common), -1))
+    program = _PROGRAMS[design.scatters or not family.rowwise or count * design.rows >= LONG_RUN]
     # One small program cannot keep several cores busy, but several chunks at once can.
     lone_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     threads = min(os.cpu_count() or 1, 16) if lone_cpu else 1
@@ -103,7 +105,7 @@ def fit_batch(
         def run(chunk: np.ndarray) -> Members:
             with jax.enable_x64(wide):
                 fields = spread(own(np.resize(chunk, size)), size)
-                done = collect(_PROGRAMS[design.scatters](*shared, fields, cap, inverse, settings))
+                done = collect(program(*shared, fields, cap, inverse, settings))
             bar.update(len(chunk))
             return Members(*(part[: len(chunk)] for part in done))
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +23,7 @@ class _RiskSets(NamedTuple):
 
 
 def _between(values: Array, start: Array, end: Array) -> Array:
-    totals = jnp.pad(jnp.cumsum(values), (1, 0))
+    totals = jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values, 0)])
     return totals[end] - totals[start]
 
 
@@ -114,6 +115,19 @@ class Cox(PartialLikelihood):
         return 2 * (
             sets.mass * jnp.log(total) - (data.weights * data.y[:, 1])[sets.order] * shifted
         )
+
+    def curvature(self, data: Data, eta: Array, columns: Array) -> Array:
+        """The sum over events of the covariance of the columns in the risk set."""
+        sets, (shifted, total) = data.extra, self._risks(data, eta)
+        weighted = (data.weights[sets.order] * jnp.exp(shifted))[:, None] * columns[sets.order]
+        sums = _between(weighted, sets.stratum_start, sets.tie_end)
+        if self.ties == "efron":
+            tied = _between(data.y[sets.order, 1:2] * weighted, sets.tie_start, sets.tie_end)
+            sums -= sets.share[:, None] * tied
+        means = sums * (jnp.sqrt(sets.mass) / total)[:, None]
+        score = jax.grad(lambda eta: -jnp.sum(self.loss(data, eta, {})) / 2)(eta)[0]
+        expected = data.weights * data.y[:, 1] - score
+        return columns.T @ (expected[:, None] * columns) - means.T @ means
 
     def hazard_steps(self, y: Array, weights: Array, eta: Array) -> Array:
         """What each row's event adds to the cumulative hazard at the greatest eta."""

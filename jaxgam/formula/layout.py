@@ -1,12 +1,13 @@
 """Laying a model out as a `Design`, padded to sizes that many models share."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgam.bases.base import scaled
+from jaxgam.bases.base import Covariates, scaled
 from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_CELLS, check_size
@@ -14,12 +15,12 @@ from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.formula.assembly import in_threads
 from jaxgam.formula.model import Model
-from jaxgam.formula.terms import ROWS
+from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table
 from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.piecewise import Piecewise
 
-DENSE_ROWS, DENSE_CELLS = 8192, 2_000_000  # within either, the direct solver holds X whole
+DENSE_ROWS, DENSE_CELLS = 8192, 5_000_000  # within either, the direct solver holds X whole
 BINNED_ROWS = 50_000
 CHUNK = 8192
 DIRECT_SIZE = 500  # with more coefficients than this, backfitting is the faster solver
@@ -44,12 +45,22 @@ def pad_rows(values: np.ndarray, rows: int, zero: bool = False) -> np.ndarray:
     return padded
 
 
-def _pad_to(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if values.shape == shape:
-        return values
-    padded = np.zeros(shape, values.dtype)
-    padded[tuple(map(slice, values.shape))] = values
-    return padded
+def padded_arguments(term: Term, table: Table, rows: int) -> tuple[Covariates, np.ndarray | None]:
+    """A term's covariates and its scale, padded."""
+    padded = {key: pad_rows(table[key], rows) for key in term.keys or (ROWS,)}
+    return term.covariates(padded), term.scale(padded)
+
+
+def _stack(*leaves: np.ndarray) -> np.ndarray:
+    """The arrays padded with zeros to one shape, and aligned so that JAX need not copy them."""
+    first = np.asarray(leaves[0])
+    shape = (len(leaves), *np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
+    size = math.prod(shape) * first.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    stacked = memory[-memory.ctypes.data % 64 :][:size].view(first.dtype).reshape(shape)
+    for j, leaf in enumerate(leaves):
+        stacked[j, *map(slice, np.shape(leaf))] = leaf
+    return stacked
 
 
 def fastest_solver(model: Model) -> str:
@@ -109,8 +120,6 @@ def lay_out(
     """
     pad = rows is not None
     rows = rows or len(table[ROWS])
-    if rows > len(table[ROWS]):
-        table = {key: pad_rows(values, rows) for key, values in table.items()}
     rowwise = family is None or family.rowwise
     small = rows <= DENSE_ROWS or rows * model.size <= DENSE_CELLS
     dense = solver == "direct" and (dense or small or not rowwise)
@@ -126,7 +135,7 @@ def lay_out(
     for k in range(len(model.lines)):
         mine = [j for j, term in enumerate(model.terms) if term.predictor == k]
         merged = [j for j in mine if is_merged(j)]
-        parts = _stacked(model, table, [j for j in mine if j not in merged], solver, chunk)
+        parts = _stacked(model, table, rows, [j for j in mine if j not in merged], solver, chunk)
         first = parts[0][0] if parts else None
         only_intercept = len(merged) == 1 and not model.terms[merged[0]].inputs
         if (
@@ -139,7 +148,9 @@ def lay_out(
             # The first spline's constant can be the intercept, which halves the program.
             parts[0][1][0] = model.spans[merged[0]].start
         else:
-            parts.insert(0, _merged(model, table, k, merged, pad and (dense or len(merged) > 1)))
+            parts.insert(
+                0, _merged(model, table, rows, k, merged, pad and (dense or len(merged) > 1))
+            )
         stacks += [stack for stack, _ in parts]
         sources += [source for _, source in parts]
     source = np.concatenate(sources)
@@ -157,7 +168,7 @@ def lay_out(
         constant[lines.kept, k] = lines.constant
 
     count = len(model.lam)
-    slots = round_up(max(count, 1), 4) if pad else count
+    slots = round_up(max(count, 1), 4 if count > 1 else 1) if pad else count
     targeted = [term.basis.size for term in model.terms if not np.isnan(term.df)]
     direct = solver == "direct"
     penalty = np.zeros((slots, len(source) + 1 if direct else 1))
@@ -197,10 +208,10 @@ def lay_out(
 
 
 def _merged(
-    model: Model, table: Table, predictor: int, chosen: list[int], pad: bool
+    model: Model, table: Table, rows: int, predictor: int, chosen: list[int], pad: bool
 ) -> tuple[Stack, np.ndarray]:
     """The columns of several terms as one matrix, the parametric ones first and whitened."""
-    lines, rows = model.lines[predictor], len(table[ROWS])
+    lines = model.lines[predictor]
     chosen = sorted(chosen, key=lambda j: not model.terms[j].parametric)
     positions = [np.arange(model.size)[model.spans[j]] for j in chosen]
     # An aliased column is still part of its own smoother, whose trace a df target sets.
@@ -213,9 +224,10 @@ def _merged(
     check_size(rows * size, MAX_CELLS, "Rows × dense columns", "Use fewer rows, or a smaller k.")
     columns, start = np.zeros((1, rows, max(size, 1))), 0
     for j, kept in zip(chosen, keep, strict=True):
-        term = model.terms[j]
-        values = scaled(term.basis.columns(term.covariates(table)), term.scale(table))
-        columns[0, :, start : start + kept.sum()] = values[:, kept]
+        x, scale = padded_arguments(model.terms[j], table, rows)
+        columns[0, :, start : start + kept.sum()] = scaled(model.terms[j].basis.columns(x), scale)[
+            :, kept
+        ]
         start += kept.sum()
     parametric = columns[0, :, : len(lines.whitening)]
     parametric[:] = parametric @ lines.whitening
@@ -226,37 +238,32 @@ def _merged(
 
 
 def _stacked(
-    model: Model, table: Table, chosen: list[int], solver: str, chunk: int
+    model: Model, table: Table, rows: int, chosen: list[int], solver: str, chunk: int
 ) -> list[tuple[Stack, np.ndarray]]:
     """The smoothers of several terms, with like ones in one stack."""
 
     def smoother(j: int) -> Any:
         term = model.terms[j]
-        arguments = term.covariates(table), term.scale(table)
+        arguments = padded_arguments(term, table, rows)
         if solver == "direct" and isinstance(term.basis, RandomLevels):
             return term.basis.tabled(*arguments)
         one = term.basis.smoother(*arguments)
         return replace(one, chunk=chunk) if isinstance(one, Piecewise) else one
 
     groups: dict[Any, list[tuple[int, Any]]] = {}
-    for j, one in zip(chosen, in_threads(smoother, chosen, len(table[ROWS])), strict=True):
+    for j, one in zip(chosen, in_threads(smoother, chosen, rows), strict=True):
         leaves, structure = jax.tree.flatten(one)
         # Splines of nearly the same size are padded with zeros to one shape.
         shapes: Any = [np.shape(leaf) for leaf in leaves]
         if isinstance(one, Piecewise):
-            shapes = len(one.penalty), one.table.shape[1], ((one.size - 1) // 32).bit_length()
+            shapes = len(one.penalty), one.table.shape[1], ((one.size - 1) // 64).bit_length()
         signature = structure, str(shapes), model.terms[j].by is None
         groups.setdefault(signature, []).append((j, one))
 
     result = []
     for members in groups.values():
         chosen, smoothers = zip(*members, strict=True)  # type: ignore[assignment]
-
-        def stack(*leaves: np.ndarray) -> np.ndarray:
-            shape = tuple(np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
-            return np.stack([_pad_to(np.asarray(leaf), shape) for leaf in leaves])
-
-        stacked, first = jax.tree.map(stack, *smoothers), model.terms[chosen[0]]
+        stacked, first = jax.tree.map(_stack, *smoothers), model.terms[chosen[0]]
         source = np.full((len(chosen), stacked.size), -1)
         for row, j in zip(source, chosen, strict=True):
             row[: model.terms[j].basis.size] = np.arange(model.spans[j].start, model.spans[j].stop)

@@ -20,6 +20,9 @@ from jaxgam.errors import MAX_KNOTS, MAX_LEVELS, check_choice, check_count, chec
 
 DENSE_KNOTS = 200  # up to here, k="all" has a basis; past it, the state-space smoother
 CROWDED = 0.7  # a term that uses more than this share of its knots needs more of them
+# Past this many rows the residuals show a lack of knots reliably, so they alone decide.
+# Spare knots there would only add variance.
+AMPLE_ROWS = 300_000
 
 
 class Built(NamedTuple):
@@ -31,7 +34,7 @@ class Built(NamedTuple):
 
 def default_knots(rows: int, df: float | None) -> int:
     """Where the number of knots starts. It doubles for a term that turns out to need more."""
-    count = (20, 32, 52, 72)[np.searchsorted([20_000, 300_000, 3_000_000], rows)]
+    count = (20, 32, 24, 48)[np.searchsorted([10_000, AMPLE_ROWS, 3_000_000], rows)]
     while df is not None and df > CROWDED * (count - 1) and count < MAX_KNOTS / 2:
         count *= 2
     return count

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxgam.fitting.state import Status
-from jaxgam.formula.layout import pad_rows, padded_rows
+from jaxgam.formula.layout import pad_rows, padded_arguments, padded_rows
 from jaxgam.formula.study import Study
 from jaxgam.inference import distribution
 
@@ -56,8 +56,7 @@ def final_smoother(study: Study, solution: Solution, index: int) -> tuple[Any, .
     """One term's smoother, with its weights, lam, score and coefficients at the solution."""
     model, term = study.model, study.model.terms[index]
     rows = padded_rows(solution.eta.shape[1])
-    table = {key: pad_rows(study.rows.table[key], rows) for key in term.keys}
-    smoother = term.basis.smoother(term.covariates(table), term.scale(table))
+    smoother = term.basis.smoother(*padded_arguments(term, study.rows.table, rows))
     weights, score = (
         pad_rows(one[term.predictor], rows, zero=True) for one in (solution.weights, solution.score)
     )

@@ -19,6 +19,7 @@ from jaxgam.model.estimate import Options, carried_lam, cast, padded_inputs, pla
 from jaxgam.model.inferred import Inferred
 from jaxgam.model.saving import Saved
 
+PAIRED_CELLS = 2**18  # within this, the products of the columns stay in cache
 Own = Callable[[np.ndarray], dict[str, np.ndarray]]  # indices to y, weights, offset or lam
 
 
@@ -44,6 +45,13 @@ def fit_members(
             stage.model, study.rows.table, stage.solver, family, rows=padded_rows(rows), dense=dense
         )
         design, start, inverse = replace(layout.design, binned=False), None, None
+        if (
+            stage.solver == "direct"
+            and dense
+            and max(rows, 1024) * design.free.size**2 <= PAIRED_CELLS
+        ):
+            stacks = (replace(one, smoother=one.smoother.paired()) for one in design.stacks)
+            design = replace(design, stacks=tuple(stacks))
         if base is not None and stage.model is study.model and before is None:
             found = base._solution
             start = Start(layout.to_design(found.coef), found.theta, layout.lam(found.lam))

@@ -9,7 +9,7 @@ from jaxgam.bases.base import distinct
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.surfaces import Tensor, ThinPlate
 from jaxgam.formula.model import Model
-from jaxgam.formula.smooths import CROWDED, cubic_spline
+from jaxgam.formula.smooths import AMPLE_ROWS, CROWDED, cubic_spline
 from jaxgam.formula.study import Study
 from jaxgam.inference.solution import Solution, own_df
 
@@ -26,7 +26,9 @@ def _splines(study: Study) -> Iterator[int]:
             yield j
 
 
-def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
+def _exceeds(
+    study: Study, solution: Solution, index: int, df: float, roughly: bool = False
+) -> bool:
     """Whether a spline has more than ``df`` degrees of freedom."""
     term = study.model.terms[index]
     weights, scale = np.abs(solution.weights[term.predictor]), term.scale(study.rows.table)
@@ -35,28 +37,38 @@ def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
         penalty = solution.lam[study.model.slots[index]] * term.basis.lam_unit @ term.basis.penalty
     # The basis is nearly orthonormal, which gives a figure good enough to screen with.
     rough = np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1
-    return bool(rough > 0.97 * df) and own_df(study, solution, index) > df
+    return bool(rough > 0.97 * df) and (roughly or own_df(study, solution, index) > df)
 
 
-def _leaves_pattern(study: Study, solution: Solution, index: int) -> bool:
+def _leaves_pattern(study: Study, solution: Solution, index: int, closely: bool = False) -> bool:
     """Whether the residuals follow x more closely than the knots can.
 
-    A curve that turns faster than its knots is fitted as a line, so its df gives no hint.
+    A curve that turns faster than its knots is fitted as a line, so its df gives no hint. To look
+    ``closely`` is to use every row, and a lower threshold.
     """
     term = study.model.terms[index]
     basis = term.basis
     assert isinstance(basis, PiecewiseBasis)
-    if not np.isnan(term.lam[0]):
+    if not (closely or np.isnan(term.lam[0])):
         return False
-    rows = slice(None, None, max(solution.eta.shape[1] // _RESIDUAL_ROWS, 1))
+    rows = slice(None, None, 1 if closely else max(solution.eta.shape[1] // _RESIDUAL_ROWS, 1))
     score, scale = solution.score[term.predictor, rows], term.scale(study.rows.table)
     score = score if scale is None else score * scale[rows]
     cell, position = basis.locate(study.rows.table[term.inputs[0]][rows])
-    bins = 4 * cell + np.clip(4 * position, 0, 3).astype(int)
+    parts = 2 if closely else 4
+    bins = parts * cell + np.clip(parts * position, 0, parts - 1).astype(int)
     sums, squares = np.bincount(bins, score), np.bincount(bins, score**2)
     # Each bin's squared sum over its sum of squares has mean 1, whatever the variances.
     ratios = sums[squares > 0] ** 2 / squares[squares > 0]
-    return bool(np.sum(ratios - 1) > 5 * np.sqrt(2 * len(ratios)))
+    return bool(np.sum(ratios - 1) > (1 if closely else 5) * np.sqrt(2 * len(ratios)))
+
+
+def _lacks_knots(study: Study, solution: Solution, index: int, share: float) -> bool:
+    """Whether a spline crowds its knots, by using ``share`` of them, or misses a pattern."""
+    df, ample = share * (study.model.terms[index].basis.size - 1), len(study.rows.y) > AMPLE_ROWS
+    crowded = _exceeds(study, solution, index, df, roughly=ample)
+    crowded = crowded and (not ample or _leaves_pattern(study, solution, index, closely=True))
+    return crowded or _leaves_pattern(study, solution, index)
 
 
 def grow(study: Study, solution: Solution) -> Study | None:
@@ -66,9 +78,7 @@ def grow(study: Study, solution: Solution) -> Study | None:
         size = terms[j].basis.size
         if not terms[j].growable or 2 * size > MAX_GROWN:
             continue
-        if _exceeds(study, solution, j, CROWDED * (size - 1)) or _leaves_pattern(
-            study, solution, j
-        ):
+        if _lacks_knots(study, solution, j, CROWDED):
             basis, more = cubic_spline(
                 study.model.terms[j].own_covariates(study.rows.table)[0],
                 2 * size,
@@ -99,10 +109,10 @@ def limits(study: Study, solution: Solution) -> Iterator[str]:
         size = term.basis.size
         if term.growable and 2 * size <= MAX_GROWN:
             continue
-        tight = _exceeds(study, solution, j, _LIMITING * (size - 1))
-        if (tight or _leaves_pattern(study, solution, j)) and len(
-            distinct(study.model.terms[j].own_covariates(study.rows.table)[0])
-        ) > size:
+        if (
+            _lacks_knots(study, solution, j, _LIMITING)
+            and len(distinct(study.model.terms[j].own_covariates(study.rows.table)[0])) > size
+        ):
             yield (
                 f"k={size} limits {term.label}: the data ask for a curve that its knots cannot "
                 'follow. Raise k, or use k="all".'

@@ -6,9 +6,11 @@ then accurate for any lam, however large, and REML's traces are sums.
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxgam.linalg import dense
@@ -139,6 +141,7 @@ class Dense(Penalized):
     columns: Array
     penalty: Array
     n_lines: int = static()
+    pairs: Array | None = None  # (pairs, n): the products of columns, upper triangle first
 
     def evaluate(self, coef: Array) -> Array:
         return self.columns @ coef
@@ -147,4 +150,14 @@ class Dense(Penalized):
         return values @ self.columns
 
     def gram(self, weights: Array) -> Array:
-        return self.columns.T @ (weights[:, None] * self.columns)
+        if self.pairs is None:
+            return self.columns.T @ (weights[:, None] * self.columns)
+        index = np.zeros((self.size, self.size), np.int32)
+        index[np.triu_indices(self.size)] = np.arange(len(self.pairs))
+        spread = np.eye(len(self.pairs), dtype=weights.dtype)[np.maximum(index, index.T)]
+        return spread @ (self.pairs @ weights)  # a gather's derivative would be a slow scatter
+
+    def paired(self) -> "Dense":
+        """With `pairs`, which make the Gram matrix of a few columns one product with a vector."""
+        first, second = np.triu_indices(self.size)
+        return replace(self, pairs=self.columns.mT[..., first, :] * self.columns.mT[..., second, :])
