@@ -37,13 +37,12 @@ class Shared:
             bend > 0, jnp.clip(length * (old_direction @ old_gradient) / bend, 0.2, 2.5), 1
         )
         change, zero = length * direction, jnp.zeros_like(length)
-        decrement = (
-            gradient @ direction / 10
-        )  # replicates are wanted to 1e-5, not to the last digit
+        # Replicates are wanted to 1e-5, not to the last digit.
+        decrement = gradient @ direction / 10
         memory = gradient, direction, length
         return Step(
             change,
-            point.theta,
+            0 * point.theta,
             design.evaluate(change),
             point.lam,
             decrement,

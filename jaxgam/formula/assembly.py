@@ -66,7 +66,9 @@ def predictor_terms(
     def build(call: Call) -> list[Term]:
         return list(smooth_terms(call, variables, table, predictor))
 
-    return terms + [term for built in in_threads(build, smooth, len(table[ROWS])) for term in built]
+    return terms + [
+        term for built in _in_threads(build, smooth, len(table[ROWS])) for term in built
+    ]
 
 
 def shrunk(terms: Sequence[Term]) -> list[Term]:
@@ -77,7 +79,7 @@ def shrunk(terms: Sequence[Term]) -> list[Term]:
     ]
 
 
-def in_threads(function: Any, items: Sequence[Any], rows: int) -> list[Any]:
+def _in_threads(function: Any, items: Sequence[Any], rows: int) -> list[Any]:
     """``function`` of each item; NumPy releases the GIL, so threads help with many rows."""
     if rows < THREADED_ROWS or len(items) < 2:
         return [function(item) for item in items]

@@ -13,7 +13,6 @@ from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design, Stack
-from jaxgam.formula.assembly import in_threads
 from jaxgam.formula.model import Model
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table
@@ -251,7 +250,7 @@ def _stacked(
         return replace(one, chunk=chunk) if isinstance(one, Piecewise) else one
 
     groups: dict[Any, list[tuple[int, Any]]] = {}
-    for j, one in zip(chosen, in_threads(smoother, chosen, rows), strict=True):
+    for j, one in zip(chosen, map(smoother, chosen), strict=True):
         leaves, structure = jax.tree.flatten(one)
         # Splines of nearly the same size are padded with zeros to one shape.
         shapes: Any = [np.shape(leaf) for leaf in leaves]
