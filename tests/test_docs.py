@@ -1,6 +1,7 @@
 """Every Python example in the manual runs as printed."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -19,3 +20,8 @@ def test_examples_run_and_print_results(page, tmp_path, monkeypatch, capsys):
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {})
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\bnan\b", printed)
+
+
+def test_the_api_reference_is_up_to_date():
+    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == reference

@@ -66,9 +66,8 @@ def predictor_terms(
     def build(call: Call) -> list[Term]:
         return list(smooth_terms(call, variables, table, predictor))
 
-    return terms + [
-        term for built in _in_threads(build, smooth, len(table[ROWS])) for term in built
-    ]
+    built = _in_threads(build, smooth, len(table[ROWS]))
+    return terms + [term for each in built for term in each]
 
 
 def shrunk(terms: Sequence[Term]) -> list[Term]:
