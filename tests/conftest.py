@@ -3,6 +3,12 @@ from pathlib import Path
 
 # The suite runs one process to a core, and idle BLAS threads would spin on the other's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Nearly all of its time is compiling, which these halve at some cost in running time.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

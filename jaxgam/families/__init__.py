@@ -15,7 +15,8 @@ from jaxgam.families.exponential import (
 )
 from jaxgam.families.links import Link
 from jaxgam.families.matched import ConditionalLogistic
-from jaxgam.families.resistant import Quantile, Robust
+from jaxgam.families.quantile import Quantile
+from jaxgam.families.resistant import Robust
 from jaxgam.families.two_predictors import GaussianLocationScale, ZeroInflatedPoisson
 
 __all__ = [

@@ -25,6 +25,11 @@ class Data(NamedTuple):
     extra: Any = None  # a family's own, such as risk sets
     precision: Any = None  # the weights before resampling multiplied them
 
+    @property
+    def counts(self) -> Array:
+        """How often resampling drew each row."""
+        return self.weights / jnp.where(self.precision > 0, self.precision, 1)
+
 
 class Expansion(NamedTuple):
     """The log-likelihood to second order, in K predictors and r parameters.

@@ -1,4 +1,4 @@
-"""Resistant fits and quantiles: losses that are not likelihoods.
+"""Resistant fits, by damping each row's deviance.
 
 In every iteration the weights become the mean curvature, and the dispersion or the loss is
 scaled to make them the variance of the score, as a likelihood's are. REML and the
@@ -20,14 +20,11 @@ from jaxgam.families.base import (
     Family,
     Params,
     UserFunction,
-    by_row,
     floats,
-    require_numbers,
     traced_key,
     weighted_mean,
 )
 from jaxgam.families.exponential import Binomial, Poisson
-from jaxgam.families.links import softplus
 from jaxgam.families.names import as_family
 
 MAD = 0.6745  # the median of |z|, rounded as in R's rlm
@@ -37,13 +34,19 @@ def weighted_quantile(values: Array, weights: Array, level: Any) -> Array:
     """With equal weights and level 1/2, this is the usual median."""
     values, weights = lax.sort((values, weights), num_keys=1)
     totals = jnp.cumsum(weights)
-    goal = level * totals[-1] * (1 + jnp.array([-1, 1]) * 16 * jnp.finfo(totals.dtype).eps)
-    return jnp.mean(values[jnp.sum(totals < goal[:, None], 1)])
+    slack = 16 * jnp.finfo(weights.dtype).eps * np.array([-1, 1], weights.dtype)
+    goal = jnp.asarray(level, weights.dtype)[..., None] * totals[-1] * (1 + slack)
+    return jnp.mean(values[jnp.sum(totals < goal[..., None], -1)], -1)
 
 
-def _counts(data: Data) -> Array:
-    """How often resampling drew each row."""
-    return data.weights / jnp.where(data.precision > 0, data.precision, 1)
+def robust_scale(sizes: Array, weights: Array, least: float) -> Array:
+    """A standard deviation from the median of the absolute residuals.
+
+    Where most rows fit exactly, that is 0, and the share ``least`` of the upper ones serves.
+    """
+    median, upper = weighted_quantile(sizes, weights, np.array([0.5, 0.75]))
+    upper = jnp.where(upper > 0, upper, weighted_mean(sizes, weights))
+    return jnp.maximum(median / MAD, least * upper) + jnp.finfo(sizes.dtype).tiny ** 0.25
 
 
 def _huber(square: Array, k: Array) -> Array:
@@ -68,7 +71,7 @@ class _Damping(NamedTuple):
 
 
 class Robust(Family):
-    """Any family of independent rows, with each row's deviance d damped to ``φ ρ(√(d / φ))``.
+    """Any family of independent rows, with each row's deviance d damped to ``2 φ ρ(√(d / φ))``.
 
     Args:
         family: as in `gam`. If it has a scale, φ is the squared median absolute deviance
@@ -134,7 +137,7 @@ class Robust(Family):
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         if self.base.has_deviance and not self.discrete:  # an outlier must not drag the start
-            y = jnp.clip(y, *(weighted_quantile(y, weights, level) for level in (0.1, 0.9)))
+            y = jnp.clip(y, *weighted_quantile(y, weights, np.array([0.1, 0.9])))
         return self.base.start(y, weights)
 
     def suffixes(self, count: int) -> list[str]:
@@ -187,10 +190,10 @@ class Robust(Family):
         else:
             top = jax.vmap(lambda y, one: self.loglik(y, one, **params))(data.y, best)
         deviance = self.base.loss(data._replace(saturated=top), eta, params)
-        return deviance / jnp.where(data.weights > 0, _counts(data), 1) / data.extra.scale, top
+        return deviance / jnp.where(data.weights > 0, data.counts, 1) / data.extra.scale, top
 
     def deviances(self, data: Data, eta: Array, params: Params) -> Array:
-        return _counts(data) * data.extra.scale * self._damp(self._rows(data, eta, params)[0])
+        return data.counts * data.extra.scale * self._damp(self._rows(data, eta, params)[0])
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         rows = self.deviances(data, eta, params)
@@ -207,22 +210,21 @@ class Robust(Family):
 
     def refresh(self, data: Data, eta: Array, theta: Array) -> Data:
         eta, theta = lax.stop_gradient((eta, theta))
-        params, counts = self.unflatten(theta), _counts(data)
+        params, counts = self.unflatten(theta), data.counts
         state = _Damping(self._best(data, eta, params), 1.0, 1.0, 0.0)
         if self.has_scale:
             size = jnp.sqrt(jnp.abs(self._rows(data._replace(extra=state), eta, params)[0]))
-            # Where most rows fit exactly, the median is 0 and the mean has to serve.
-            least = 1e-6 * weighted_mean(size, counts) + jnp.finfo(size.dtype).tiny ** 0.25
-            spread = jnp.maximum(weighted_quantile(size, counts, 0.5) / MAD, least)
-            state = state._replace(scale=spread**2)
+            state = state._replace(scale=robust_scale(size, counts, 1e-6) ** 2)
         data = data._replace(extra=state)
         counted = isinstance(self.base, Binomial | Poisson) and not self.has_scale
         state = (self._by_model if counted else self._by_residuals)(data, eta, theta)
-        return data._replace(extra=lax.stop_gradient(state))
+        # The shift hides the size of the loss, which the loop needs to judge rounding error.
+        size = state.shift / jnp.where(data.weights > 0, data.weights, 1)
+        return data._replace(extra=lax.stop_gradient(state), saturated=size + 0 * data.weights)
 
     def _by_residuals(self, data: Data, eta: Array, theta: Array) -> _Damping:
         """Huber's (1981) sandwich, ``E ψ² / (E ψ′)²``, from the residuals."""
-        params, counts, state = self.unflatten(theta), _counts(data), data.extra
+        params, counts, state = self.unflatten(theta), data.counts, data.extra
         square = jnp.maximum(self._rows(data, eta, params)[0], 0)
         # ψ′ is a difference over a range of scales, lest it jump as a row crosses k.
         wider, narrower = (self._factor(square * one**2) * one for one in (1.2, 0.8))
@@ -280,69 +282,3 @@ class Robust(Family):
 def base_of(family: Family) -> Family:
     """The family inside a `Robust` one; any other is its own."""
     return family.base if isinstance(family, Robust) else family
-
-
-class Quantile(Family):
-    """The quantile of y at ``level``, by the pinball loss with its corner rounded.
-
-    The corner's width is ``rounding × (20 / n)^0.4`` robust standard deviations of the
-    residuals. A narrower one has less bias, but more variance, and takes more iterations.
-    """
-
-    name = "quantile"
-    predictors = 1
-    concave = True
-    refreshes = True
-    has_likelihood = False
-
-    def __init__(self, level: float = 0.5, *, rounding: float = 0.3) -> None:
-        if not isinstance(level, jax.Array) and not 0 < level < 1:
-            raise ValueError(f"The quantile's level must be between 0 and 1, not {level!r}.")
-        if not 0 < rounding < np.inf:
-            raise ValueError(f"rounding must be a positive number, not {rounding!r}.")
-        self.params, self.constants = {}, {"level": floats(level), "rounding": floats(rounding)}
-
-    def adapt(
-        self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
-    ) -> tuple[Family, np.ndarray, np.ndarray]:
-        require_numbers(y, levels, label, self.name)
-        return self, y, weights
-
-    def describe(self) -> str:
-        return f"quantile {self.constants['level']:g}"
-
-    def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
-        return -(y - eta) * (self.constants["level"] - (y < eta))
-
-    def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
-        return weighted_quantile(y, weights, self.constants["level"]), {}
-
-    def deviances(self, data: Data, eta: Array, params: Params) -> Array:
-        return super().loss(data, eta, params)
-
-    def loss(self, data: Data, eta: Array, params: Params) -> Array:
-        width, r = data.extra.scale, data.y - jnp.where(data.weights > 0, eta[0], data.y)
-        rounded = self.constants["level"] * r + width * softplus(-r / width)
-        return 2 * data.extra.gain * data.weights * rounded
-
-    def refresh(self, data: Data, eta: Array, theta: Array) -> Data:
-        weights, level, counts = data.weights, self.constants["level"], _counts(data)
-        r = jnp.where(weights > 0, data.y - by_row(eta), 0)
-        spread = weighted_quantile(jnp.abs(r - weighted_quantile(r, weights, 0.5)), weights, 0.5)
-        least = 1e-2 * weighted_mean(jnp.abs(r), weights) + 1e-9 * jnp.max(jnp.abs(data.y)) + 1e-30
-        width = self.constants["rounding"] * (20 / jnp.sum(counts)) ** 0.4
-        width *= jnp.maximum(spread / MAD, least)
-        below = lax.logistic(-r / width)
-        density = below * (1 - below) / width
-        typical = weighted_mean(density, weights)
-        variance = jnp.maximum(
-            weighted_mean((level - below) ** 2, weights), level * (1 - level) / 4
-        )
-        gain = typical / variance / weighted_mean(data.precision, weights)
-        # Few rows are near the corner, so each row's own curvature is mixed with the mean.
-        working = gain * weights * (0.8 * density + 0.2 * typical)
-        state = _Damping(None, width, gain, 0.0, working[None, None])
-        return data._replace(extra=lax.stop_gradient(state))
-
-    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
-        return super().expand(data, eta, theta)._replace(weights=data.extra.weights)

@@ -6,6 +6,7 @@ import pytest
 import jaxgam as jg
 from experiments import datasets, simulate
 from jaxgam.formula import layout
+from jaxgam.linalg import programs
 
 
 def test_the_large_paths_give_the_small_paths_answer(monkeypatch):
@@ -44,6 +45,16 @@ def test_folds_new_lams_responses_and_names_compile_nothing(compilations):
     renamed = dict(zip("abc", simulate.additive(470, 2, 1, "poisson")[0].values(), strict=True))
     jg.gam("c ~ s(a) + s(b)", renamed, family="poisson")
     assert compilations == []
+
+
+def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
+    cleared, program = [], programs.quick_jit(lambda x: 2 * x)
+    monkeypatch.setattr(programs, "_crowded", lambda: False)
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    assert program(np.ones(2)).sum() == 4
+    monkeypatch.setattr(programs, "_crowded", lambda: True)
+    assert program(np.ones(2)).sum() == 4 and not cleared
+    assert program(np.ones(3)).sum() == 6 and cleared
 
 
 def test_the_program_does_not_grow_with_the_number_of_terms():
