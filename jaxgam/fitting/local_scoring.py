@@ -220,11 +220,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
     finite = jnp.isfinite(step.decrement)
     # The last step is still taken, and leaves a small fraction of this.
     loose = settings.loose or problem.design.binned or problem.design.may_cycle
-    # Newton's last step squares the error, so it can start from further away.
-    newton = isinstance(solver, Direct) and not (
-        settings.expected or family.refreshes or family.params
-    )
-    tolerance = max(eps**0.75, 1e-6 if loose or (newton and not problem.design.has_df) else 0)
+    tolerance = max(eps**0.75, 1e-6 if loose else 0)
     if family.discrete:
         # Under separation there is no optimum to reach, only a deviance that stops falling.
         tolerance = jnp.where(certain, max(tolerance, 1e-4), tolerance)

@@ -55,7 +55,7 @@ def choose(
     """The best open smoothing parameters for the working problem."""
     design, method = problem.design, settings.method
     eps = dense.epsilon(gram)
-    tolerance = max(eps**0.33, 3e-3 if settings.loose or design.binned else 1e-3)
+    tolerance = max(eps**0.33, 3e-3 if settings.loose or design.binned else 0)
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
     low, high = lam_bounds(design.penalty, jnp.diagonal(gram))
     low, high = jnp.maximum(low, origin - memory.reach), jnp.minimum(high, origin + memory.reach)

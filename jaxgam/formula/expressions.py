@@ -305,7 +305,7 @@ class Evaluator:
                     f"In {label(node)!r}: C() takes levels=[...] or Treatment('base'). Other "
                     "contrasts are not offered; they would give the same fitted values."
                 )
-        levels += tuple(level for level in column.levels if level not in set(levels))
+        levels = tuple(dict.fromkeys(levels + column.levels))
         return Column(recode(column, levels), "category", levels)
 
 

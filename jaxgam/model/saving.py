@@ -15,12 +15,13 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxgam import families
 from jaxgam.bases import local, parametric, piecewise, ranked, shaped, splines, surfaces
 from jaxgam.batching.engine import Members
 from jaxgam.families.base import Family, UserFunction, wrap
 from jaxgam.families.links import LINKS, Link
-from jaxgam.families.names import as_family
+from jaxgam.families.names import BY_NAME, as_family
+from jaxgam.families.quantile import Quantile
+from jaxgam.families.resistant import Robust
 from jaxgam.fitting.state import Status
 from jaxgam.formula.frames import Column, as_factor, read_column
 from jaxgam.formula.local_smooths import smoother
@@ -41,7 +42,7 @@ KINDS: dict[str, Any] = {
         *(parametric.Parametric, parametric.RandomLevels, piecewise.PiecewiseBasis),
         *(splines.ExactSplineBasis, shaped.ShapedBasis, surfaces.ThinPlate, surfaces.Tensor),
         *(local.LocalBasis, ranked.RankedBasis, ranked.CustomBasis),
-        *(getattr(families, name) for name in families.__all__),
+        *(Family, Link, Robust, Quantile, *BY_NAME.values()),
     )
 }
 

@@ -1,5 +1,6 @@
 """Many rows, many terms, few knots, and what gets compiled."""
 
+import jax
 import numpy as np
 import pytest
 
