@@ -207,7 +207,7 @@ class Backfit:
             point.coef, expansion.score, REDUCTION, floor, 3 if design.may_cycle else MAX_SWEEPS
         )
         change, theta = jnp.split(change, [point.coef.size])
-        if theta.size:
+        if theta.size and not self.settings.hold_params:
             bounded = bound_params(theta, expansion.param_score)
             change, theta = change * jnp.max(jnp.abs(bounded) / (jnp.abs(theta) + 1e-30)), bounded
         eta = design.evaluate(change)
@@ -253,7 +253,9 @@ class Backfit:
                 chosen = tuning.maximise_reml(trial, scale, max(one.n_lines, 1), bounds, log_lam)
             elif method:
                 total = pearson + (weighted + residual) @ current
-                best = tuning.minimise_gcv(trial, total, problem.observations, bounds)
+                # Copies of a resampled row must not count as confirming each other.
+                count = jnp.minimum(problem.observations, jnp.sum(problem.data.weights > 0))
+                best = tuning.minimise_gcv(trial, total, count, bounds)
                 # A search is only so precise, and chasing its last digits would never end.
                 moves = (jnp.abs(best - log_lam) > 0.01) & (local.iteration < MAX_TUNINGS)
                 chosen = jnp.where(moves | first, best, log_lam)

@@ -32,9 +32,10 @@ class TermSpectrum:
             on_line = gram[np.ix_(bent, flat)] @ line
             rest = gram[np.ix_(bent, bent)] - on_line @ gram[np.ix_(flat, bent)]
             middle = np.mean(np.abs(np.diag(gram)[bent])) / np.median(penalty[bent]) + 1e-300
-            a, vectors = linalg.eigh(
-                rest, rest + np.diag(middle * penalty[bent] + 1e-9 * np.diag(gram)[bent])
-            )
+            ridge = middle * penalty[bent] + 1e-9 * np.abs(np.diag(gram))[bent]
+            # Observed information may be negative in some directions, which tell nothing.
+            ridge += 2 * max(-linalg.eigvalsh(rest, subset_by_index=[0, 0])[0], 0)
+            a, vectors = linalg.eigh(rest, rest + np.diag(ridge))
             a, vectors = a[a > 1e-9], vectors[:, a > 1e-9] / np.sqrt(a[a > 1e-9])
             self.z = (signal[bent] - on_line @ signal[flat]) @ vectors
             self.ratio = penalty[bent] @ vectors**2  # a = 1 / (1 + ratio) at the fitted lam

@@ -23,7 +23,9 @@ from jaxgam.model.gam import callers_variables, fit_study
 from jaxgam.model.plots import name_axes, panels
 from jaxgam.model.saving import Saved, savable
 
-TOLERANCE = 1e-3  # in standard deviations of the transformed response
+# In standard deviations of the transformed response. Each round of AVAS builds on the noise
+# of the last one's variance function, so it stops as soon as its changes are small.
+ACE_TOLERANCE, AVAS_TOLERANCE = 1e-3, 0.02
 PATIENCE = 5  # rounds without a smaller change, after which adaptive smoothers only jitter
 JITTER = 0.02
 _ACEPACK = {"supsmu": {"bass": 5}}
@@ -94,6 +96,7 @@ def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _alternate(
     improve: Callable[[Study, Study, np.ndarray], np.ndarray],
+    tolerance: float,
     formula: str,
     data: Any,
     weights: Any,
@@ -130,7 +133,7 @@ def _alternate(
         theta = _standardised(theta, study.rows.weights)
         change = np.sqrt(np.average((theta - study.rows.y) ** 2, weights=study.rows.weights))
         least, since = (change, 0) if change < least else (least, since + 1)
-        converged = bool(change < TOLERANCE or (since >= PATIENCE and change < JITTER))
+        converged = bool(change < tolerance or (since >= PATIENCE and change < JITTER))
     if not converged:
         warn(f"The transformation still changed by {change:.2g} in round {n_iter}. Raise max_iter.")
     return Transformed(
@@ -160,7 +163,14 @@ def ace(
 
     with one_blas_thread():
         return _alternate(
-            improve, formula, data, weights, missing, max_iter, callers_variables(context)
+            improve,
+            ACE_TOLERANCE,
+            formula,
+            data,
+            weights,
+            missing,
+            max_iter,
+            callers_variables(context),
         )
 
 
@@ -195,5 +205,12 @@ def avas(
 
     with one_blas_thread():
         return _alternate(
-            improve, formula, data, weights, missing, max_iter, callers_variables(context)
+            improve,
+            AVAS_TOLERANCE,
+            formula,
+            data,
+            weights,
+            missing,
+            max_iter,
+            callers_variables(context),
         )
