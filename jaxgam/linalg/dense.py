@@ -1,5 +1,12 @@
-"""Small dense positive definite systems."""
+"""Small dense positive definite systems.
 
+Each call to LAPACK is under its own `jax.jit`. Inside some large differentiated programs,
+jaxlib 0.10 otherwise fails to translate it.
+"""
+
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -10,6 +17,7 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+@jax.jit
 def cholesky(gram: Array, penalty: ArrayLike = 0.0) -> Array:
     """The lower factor of ``gram + diag(penalty)``; NaN if that is indefinite.
 
@@ -21,6 +29,7 @@ def cholesky(gram: Array, penalty: ArrayLike = 0.0) -> Array:
     return lax.linalg.cholesky(gram + jnp.diag(penalty + ridge), symmetrize_input=False)
 
 
+@partial(jax.jit, static_argnames="transpose")
 def solve_lower(factor: Array, rhs: Array, transpose: bool = False) -> Array:
     """``L⁻¹ rhs``, or ``L⁻ᵀ rhs``."""
     return lax.linalg.triangular_solve(
@@ -39,6 +48,7 @@ def inverse(factor: Array) -> Array:
     return half.T @ half
 
 
+@jax.jit
 def absolute_solve(matrix: Array, rhs: Array) -> Array:
     """Solve a symmetric system with each eigenvalue replaced by its absolute value.
 

@@ -74,6 +74,20 @@ def test_gradients_match_finite_differences(solver):
     np.testing.assert_allclose(slopes[0], (values[1:6] - values[6:]) / 2e-3, atol=1e-5)
 
 
+@pytest.mark.usefixtures("x64")
+def test_a_gradient_passes_through_loess_and_a_shape():
+    data = oracle.two_covariates("gaussian")
+    design, direction = jg.design("~ lo(a) + s(b, shape='convex')", data), np.cos(data["a"])
+
+    def loss(y):
+        return jnp.sum(core.local_scoring(design, y, "gaussian", jnp.array([0.4, 0.1])).eta ** 3)
+
+    ahead, behind = (loss(data["y"] + step * direction) for step in (1e-4, -1e-4))
+    assert float(jax.grad(loss)(data["y"]) @ direction) == pytest.approx(
+        float(ahead - behind) / 2e-4, rel=1e-4
+    )
+
+
 def test_reml_under_vmap_equals_gam():
     sets = [oracle.two_covariates("poisson", seed=seed) for seed in (0, 1)]
     design = jg.design("~ s(a) + s(b, df=3)", sets[0])

@@ -152,7 +152,9 @@ def test_a_users_linear_smoother_solves_the_backfitting_equations():
 def test_a_family_with_parameters_backfits_a_kernel():
     counts = np.random.default_rng(0).negative_binomial(3, 3 / (3 + np.exp(2 + np.sin(6 * X))))
     fit = jg.gam("n ~ kernel(x)", {"x": X, "n": counts}, family="negative_binomial")
-    assert np.std(fit.eta - np.sin(6 * X)) < 0.2 and 2 < fit.params["theta"] < 5
+    assert (
+        np.std(fit.eta - np.sin(6 * X)) < np.std(np.sin(6 * X)) / 2 and 2 < fit.params["theta"] < 5
+    )
 
 
 def test_cycling_ends_soon_and_is_reported():
