@@ -58,7 +58,7 @@ def _stack(*leaves: np.ndarray) -> np.ndarray:
     memory = np.zeros(size + 64, np.uint8)
     stacked = memory[-memory.ctypes.data % 64 :][:size].view(first.dtype).reshape(shape)
     for j, leaf in enumerate(leaves):
-        stacked[j, *map(slice, np.shape(leaf))] = leaf
+        stacked[j, ...][tuple(map(slice, np.shape(leaf)))] = leaf
     return stacked
 
 

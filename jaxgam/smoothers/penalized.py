@@ -7,7 +7,7 @@ then accurate for any lam, however large, and REML's traces are sums.
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -154,7 +154,7 @@ class Dense(Penalized):
             return self.columns.T @ (weights[:, None] * self.columns)
         index = np.zeros((self.size, self.size), np.int32)
         index[np.triu_indices(self.size)] = np.arange(len(self.pairs))
-        spread = np.eye(len(self.pairs), dtype=weights.dtype)[np.maximum(index, index.T)]
+        spread: Any = np.eye(len(self.pairs), dtype=weights.dtype)[np.maximum(index, index.T)]
         return spread @ (self.pairs @ weights)  # a gather's derivative would be a slow scatter
 
     def paired(self) -> "Dense":
