@@ -30,9 +30,8 @@ def at_values(x: np.ndarray, parameters: int, lines: int) -> Fields:
 
 
 def _rows(basis: NodeBasis, x: Covariates, scale: np.ndarray | None) -> tuple[Any, Any]:
-    return nearest(basis.axes[0], x[0])[None], (np.ones(len(x[0])) if scale is None else scale)[
-        None
-    ]
+    share = np.ones(len(x[0])) if scale is None else scale
+    return nearest(basis.axes[0], x[0])[None], share[None]
 
 
 @dataclass(frozen=True, eq=False)

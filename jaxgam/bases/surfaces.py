@@ -79,10 +79,14 @@ def thin_plate(x: Covariates, count: int, isotropic: bool = False) -> ThinPlate:
     return ThinPlate(centre, spread, knots, transform, penalty, lam_unit, size + 1)
 
 
-def robust_spread(x: np.ndarray) -> float:
-    """The standard deviation of the middle 80%, or of all where that is 0."""
+def check_varies(x: np.ndarray) -> None:
     if x.min() == x.max():
         raise ValueError("one of its variables is constant. Leave that one out.")
+
+
+def robust_spread(x: np.ndarray) -> float:
+    """The standard deviation of the middle 80%, or of all where that is 0."""
+    check_varies(x)
     cut = -(-len(x) // 10)
     middle = np.sort(x)[cut:-cut] if len(x) > 4 else x
     return float(np.std(middle if middle[0] != middle[-1] else x, ddof=1))

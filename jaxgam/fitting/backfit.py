@@ -86,8 +86,8 @@ class Sweeper:
                 )
                 return one.prepare(weights, lam), projector
 
-            parametric = stack.parametric
-            self.factors.append(None if parametric else stack.map(prepare, own, lam[stack.slots]))
+            factors = None if stack.parametric else stack.map(prepare, own, lam[stack.slots])
+            self.factors.append(factors)
 
     def weigh(self, eta: Array, theta: Array) -> Array:
         """How much the score falls when the predictors and the parameters move."""

@@ -224,9 +224,8 @@ def _merged(
     columns, start = np.zeros((1, rows, max(size, 1))), 0
     for j, kept in zip(chosen, keep, strict=True):
         x, scale = padded_arguments(model.terms[j], table, rows)
-        columns[0, :, start : start + kept.sum()] = scaled(model.terms[j].basis.columns(x), scale)[
-            :, kept
-        ]
+        values = scaled(model.terms[j].basis.columns(x), scale)
+        columns[0, :, start : start + kept.sum()] = values[:, kept]
         start += kept.sum()
     parametric = columns[0, :, : len(lines.whitening)]
     parametric[:] = parametric @ lines.whitening
@@ -250,7 +249,8 @@ def _stacked(
         return replace(one, chunk=chunk) if isinstance(one, Piecewise) else one
 
     groups: dict[Any, list[tuple[int, Any]]] = {}
-    for j, one in zip(chosen, map(smoother, chosen), strict=True):
+    for j in chosen:
+        one = smoother(j)
         leaves, structure = jax.tree.flatten(one)
         # Splines of nearly the same size are padded with zeros to one shape.
         shapes: Any = [np.shape(leaf) for leaf in leaves]

@@ -34,8 +34,9 @@ def _width(name: str, value: Any, lam: Any, df: Any, default: float | None = Non
 
 def _too_few(x: Covariates) -> Built | None:
     """A line or a constant, where x has no values for more."""
-    values = distinct(x[0])
-    return Built(natural_spline(values)) if len(x) == 1 and len(values) < 3 else None
+    if len(x) == 1 and len(values := distinct(x[0])) < 3:
+        return Built(natural_spline(values))
+    return None
 
 
 def _check_window(span: Any, rows: int, needed: int) -> None:

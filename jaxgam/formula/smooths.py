@@ -173,7 +173,7 @@ def tensor_product(
     margins = []
     for values, count, cycle in zip(x, counts, each(period, "period"), strict=True):
         _check_period(cycle)
-        surfaces.robust_spread(values)
+        surfaces.check_varies(values)
         margin = cubic_spline(values, count, cycle, fill=False)[0]
         if interaction:  # centred margins leave the main effects to their own terms
             table, means = margin.table.copy(), margin.transpose([values], np.ones(len(values)))

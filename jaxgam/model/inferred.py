@@ -47,7 +47,7 @@ class Inferred(Result):
             raise ValueError("Only a fit with jg.families.Robust(...) weights rows down.")
         return distribution.damping(family, found.params, found.eta, y, prior)
 
-    @property
+    @cached_property
     def _nonlinear(self) -> list[str]:
         return [term.label for term in self._study.model.terms if not term.basis.linear]
 

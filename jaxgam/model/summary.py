@@ -58,6 +58,7 @@ class Summarised(Diagnosed):
         ratio = coefficients["estimate"] / coefficients["se"]
         coefficients["t" if family.has_scale else "z"] = ratio
         coefficients["p"] = 2 * stats.t.sf(np.abs(ratio), whole.reference_df)
+        lams = self.lam
         slopes = {
             term.label: self._slope(j)
             for j, term in enumerate(study.model.terms)
@@ -68,7 +69,7 @@ class Summarised(Diagnosed):
         }
         columns = {
             "df": self.df,
-            "lam": {label: lam for label, lam in self.lam.items() if np.ndim(lam) == 0},
+            "lam": {label: lam for label, lam in lams.items() if np.ndim(lam) == 0},
             "p": self.p_values,
             "slope": {label: pair[0] for label, pair in slopes.items()},
             "slope se": {label: pair[1] for label, pair in slopes.items()},
@@ -108,8 +109,8 @@ class Summarised(Diagnosed):
         if whole.chosen.any():
             notes.append(f"Smoothness was chosen by {self._options.method.upper()}.")
         for term, stand_in in zip(study.model.terms, whole.model.terms, strict=True):
-            if np.ndim(self.lam.get(term.label, 0)):
-                values = ", ".join(f"{one:.4g}" for one in self.lam[term.label])
+            if np.ndim(lams.get(term.label, 0)):
+                values = ", ".join(f"{one:.4g}" for one in lams[term.label])
                 notes.append(f"{term.label} has lam {values}.")
             if not term.basis.linear:
                 notes.append(f"{term.label} is nonlinear and has no test: use the bootstrap.")

@@ -94,6 +94,7 @@ def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return values / spread
 
 
+@one_blas_thread()
 def _alternate(
     improve: Callable[[Study, Study, np.ndarray], np.ndarray],
     tolerance: float,
@@ -161,17 +162,8 @@ def ace(
     def improve(study: Study, response: Study, eta: np.ndarray) -> np.ndarray:
         return estimate(response.with_response(eta), Options())[1].eta[0]
 
-    with one_blas_thread():
-        return _alternate(
-            improve,
-            ACE_TOLERANCE,
-            formula,
-            data,
-            weights,
-            missing,
-            max_iter,
-            callers_variables(context),
-        )
+    context = callers_variables(context)
+    return _alternate(improve, ACE_TOLERANCE, formula, data, weights, missing, max_iter, context)
 
 
 def avas(
@@ -203,14 +195,5 @@ def avas(
         slope = np.exp(-sizes.model.evaluate(table, run_all(sizes, Options()).coef)[0])
         return np.interp(theta, grid, integrate.cumulative_trapezoid(slope, grid, initial=0))
 
-    with one_blas_thread():
-        return _alternate(
-            improve,
-            AVAS_TOLERANCE,
-            formula,
-            data,
-            weights,
-            missing,
-            max_iter,
-            callers_variables(context),
-        )
+    context = callers_variables(context)
+    return _alternate(improve, AVAS_TOLERANCE, formula, data, weights, missing, max_iter, context)

@@ -141,7 +141,7 @@ class Dense(Penalized):
     columns: Array
     penalty: Array
     n_lines: int = static()
-    pairs: Array | None = None  # (pairs, n): the products of columns, upper triangle first
+    pairs: Array | None = None  # (pairs, n): the product of each pair of columns
 
     def evaluate(self, coef: Array) -> Array:
         return self.columns @ coef
