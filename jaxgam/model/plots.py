@@ -76,7 +76,8 @@ class Plotted(Diagnosed):
     ) -> Any:
         """Each term with its band, partial residuals and a rug; returns the Figure.
 
-        By default these are all the terms of one or two variables, except for two factors.
+        By default these are all the terms of one variable, those of a number and a factor,
+        and smooths of two numbers.
         A ``surface`` is drawn as a ``"contour"`` map or in ``"perspective"``, near the data
         only. A nonlinear smoother has no band here. At most 3,000 rows are drawn.
         """
@@ -84,16 +85,15 @@ class Plotted(Diagnosed):
         model, variables = self._study.model, self._study.encoding.variables
 
         def drawable(label: str) -> bool:
-            kinds = sorted(
-                variables[key].categorical for key in model.terms[model.find(label)].inputs
-            )
-            return len(kinds) == 1 or kinds in ([False, True], [False, False])
+            term = model.terms[model.find(label)]
+            kinds = sorted(variables[key].categorical for key in term.inputs)
+            return len(kinds) == 1 or kinds == [False, term.parametric]
 
         labels = [terms] if isinstance(terms, str) else list(terms or filter(drawable, self.terms))
         if not labels or not all(map(drawable, labels)):
             raise ValueError(
-                "Only a term of one variable, or of a number and one other, can be drawn. For "
-                "the rest, plot slices of fit.effect(label, at=...)."
+                "Only a term of one variable, of a number and a factor, or a smooth of two "
+                "numbers can be drawn. For the rest, plot slices of fit.effect(label, at=...)."
             )
         figure, axes = panels(len(labels), ax)
         for label, one in zip(labels, axes, strict=False):

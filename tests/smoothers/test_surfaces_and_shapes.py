@@ -45,6 +45,10 @@ def test_a_surface_is_recovered_whatever_the_units_and_is_drawn(term):
     assert fit.plot(surface="perspective").axes[0].name == "3d"
 
 
+def test_a_product_of_numbers_is_not_drawn_as_a_surface():
+    assert len(jg.gam("y ~ x * z", DATA).plot().axes) == 2
+
+
 def test_both_tests_of_additivity_find_an_interaction_and_only_then():
     product = (np.sin(5 * X) - 0.14) * (4 * (Z - 0.5) ** 2 - 1 / 3)
     for size in (0, 0.7):
