@@ -306,7 +306,7 @@ class Evaluator:
                     "contrasts are not offered; they would give the same fitted values."
                 )
         levels = tuple(dict.fromkeys(levels + column.levels))
-        return Column(recode(column, levels), "category", levels)
+        return column._replace(values=recode(column, levels), levels=levels)
 
 
 TERM_NAMES = (

@@ -24,6 +24,7 @@ class Column(NamedTuple):
     values: np.ndarray
     kind: str = "number"  # or "flag", "date", "text" or "category"
     levels: tuple[str, ...] = ()
+    ordered: bool = False  # the table says that the levels run from least to greatest
 
     @property
     def categorical(self) -> bool:
@@ -69,17 +70,11 @@ def as_dates(days: np.ndarray) -> np.ndarray:
 
 def read_column(values: Any, name: str) -> Column:
     """One column, from a series, an array or a list."""
-    order: list[Any] | None = None
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        order, values = list(values.dtype.categories), np.asarray(values, object)
-    elif not isinstance(values, np.ndarray | pd.Series):
-        series = nw.from_native(values, series_only=True, pass_through=True)
-        if isinstance(series, nw.Series):
-            loose = series.implementation.is_polars() and series.dtype != nw.Enum
-            if not loose and nw.is_ordered_categorical(series):
-                order = series.cat.get_categories().to_list()
-            plain = series.dtype.is_float() or series.dtype.is_integer()
-            values = series.to_numpy() if plain else pd.Series(series.to_list(), dtype=object)
+    if (declared := _declared_levels(values)) is not None:
+        order, ordered = declared
+        labels = np.asarray(_from_other_library(values), object)
+        return _read_objects(labels, order, name)._replace(ordered=ordered)
+    values = _from_other_library(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     # NumPy would turn the NaN in a list of text into the text "nan".
@@ -88,14 +83,60 @@ def read_column(values: Any, name: str) -> Column:
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name!r} has shape {array.shape}, but a column has one value a row.")
-    if array.dtype.kind in "fiub" and order is None:
+    if array.dtype.kind in "fiub":
         return Column(array.astype(float, copy=False), "flag" if array.dtype == bool else "number")
     if array.dtype.kind in "mM":
         date = array.dtype.kind == "M"
         array = array.astype(f"{array.dtype.kind}8[us]")
         days = (array - np.datetime64(0, "us") if date else array) / _DAY
         return Column(days, "date" if date else "number")
-    return _read_objects(array.astype(object), order, name)
+    return _read_objects(array.astype(object), None, name)
+
+
+def _declared_levels(values: Any) -> tuple[list[Any], bool] | None:
+    """The levels that a column's type gives it, if any, and whether they are ordered."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return list(dtype.categories), bool(dtype.ordered)
+    if isinstance(dtype, pd.ArrowDtype):
+        return _dictionary_levels(getattr(values, "array", values).__arrow_array__())
+    if _is_arrow(values):
+        return _dictionary_levels(values)
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        return None
+    if series.implementation.is_pyarrow():
+        return _dictionary_levels(series.to_native())
+    return (list(series.dtype.categories), True) if isinstance(series.dtype, nw.Enum) else None
+
+
+def _is_arrow(values: Any) -> bool:
+    return hasattr(values, "to_pylist") and hasattr(values, "type")
+
+
+def _dictionary_levels(array: Any) -> tuple[list[Any], bool] | None:
+    """An unordered Arrow dictionary lists its values as they were met, so they are sorted."""
+    if not hasattr(array.type, "index_type"):
+        return None
+    chunks = getattr(array, "chunks", [array])
+    dictionaries = [chunk.dictionary.drop_null().to_pylist() for chunk in chunks]
+    # A chunk may list only the levels that it holds, so the longest list is trusted first.
+    dictionaries.sort(key=len, reverse=True)
+    levels = list(dict.fromkeys(level for dictionary in dictionaries for level in dictionary))
+    if array.type.ordered:
+        return levels, True
+    return (sorted(levels), False) if pd.api.types.infer_dtype(levels) == "integer" else None
+
+
+def _from_other_library(values: Any) -> Any:
+    """A polars or Arrow column as NumPy or pandas holds it; anything else as it is."""
+    if isinstance(values, np.ndarray | pd.Series):
+        return values
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        return pd.Series(values.to_pylist(), dtype=object) if _is_arrow(values) else values
+    plain = series.dtype.is_float() or series.dtype.is_integer()
+    return series.to_numpy() if plain else pd.Series(series.to_list(), dtype=object)
 
 
 def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Column:

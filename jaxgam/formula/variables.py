@@ -19,6 +19,7 @@ class Variable:
     source: str  # an escaped expression
     kind: str  # "number", "date", "factor", or "group" for a factor that allows new levels
     levels: tuple[str, ...] = ()
+    ordered: bool = False  # the levels run from least to greatest
 
     @property
     def label(self) -> str:
@@ -42,7 +43,7 @@ class Variable:
         levels = tuple(factor.levels[code] for code in np.flatnonzero(np.bincount(codes)))
         if column.kind == "text" and role != "group":
             _check_text(variable.label, levels, len(codes))
-        return cls(source, "group" if role == "group" else "factor", levels)
+        return cls(source, "group" if role == "group" else "factor", levels, factor.ordered)
 
     def encode(self, column: Column, strict: bool = True) -> np.ndarray:
         """Floats or level codes; NaN where the value is missing or infinite."""
