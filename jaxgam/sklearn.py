@@ -5,6 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from jaxgam.formula.frames import Column, Frame
+from jaxgam.formula.names import backticked
+from jaxgam.formula.parse import sides
 from jaxgam.model.gam import gam
 
 try:
@@ -56,13 +58,15 @@ class _GAM(BaseEstimator):
         given = {"df": self.df, "lam": self.lam, "k": self.k}
         context = {f"_{name}": value for name, value in given.items() if value is not None}
         options = "".join(f", {name[1:]}={name}" for name in context)
-        if any("`" in name for name in data) or _RESPONSE in data:
-            raise ValueError(f"A feature's name holds a backtick, or is {_RESPONSE}. Rename it.")
+        if _RESPONSE in data:
+            raise ValueError(f"A feature is named {_RESPONSE}, which stands for y. Rename it.")
         terms = [
-            f"`{name}`" if one.categorical or one.kind == "flag" else f"s(`{name}`{options})"
+            backticked(name)
+            if one.categorical or one.kind == "flag"
+            else f"s({backticked(name)}{options})"
             for name, one in data.items()
         ]
-        formula = (self.formula or " + ".join(terms)).split("~")[-1]
+        _, formula = sides(self.formula or " + ".join(terms))
         data, rows = {**data, _RESPONSE: Column(y)}, np.arange(len(y))
         if not np.any(weights % 1) and weights.max() > 1 and np.sum(weights - 1) <= _REPEATS:
             rows, weights = np.repeat(rows, weights.astype(int)), np.ones(len(y))

@@ -16,9 +16,9 @@ from scipy import special
 
 from jaxgam.errors import suggest
 from jaxgam.formula.frames import Column, Frame, as_factor, level_name, recode
-
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_ESCAPED = re.compile(r"_q_([0-9a-f]*)_")
+from jaxgam.formula.names import escape as escape
+from jaxgam.formula.names import unescape as unescape
+from jaxgam.formula.names import unescape_name
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -57,27 +57,6 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
 _CONSTANTS = {"pi": np.pi, "inf": np.inf, "Inf": np.inf, "TRUE": True, "FALSE": False}
 
 
-def escape(text: str) -> str:
-    """Text with each `backticked name` turned into an identifier."""
-
-    def replace(match: re.Match[str]) -> str:
-        return match[1] or f"_q_{match[2].encode('utf-8', 'surrogatepass').hex()}_"
-
-    return _QUOTED.sub(replace, text)
-
-
-def _plain(match: re.Match[str]) -> str:
-    try:
-        return bytes.fromhex(match[1]).decode("utf-8", "surrogatepass")
-    except ValueError:
-        return match[0]
-
-
-def unescape(text: str) -> str:
-    """Escaped text as the user wrote it."""
-    return _ESCAPED.sub(lambda match: f"`{_plain(match)}`", text)
-
-
 @lru_cache(maxsize=4096)
 def tree(source: str) -> ast.expr:
     """The syntax tree of an escaped expression."""
@@ -94,12 +73,31 @@ def name_of(node: ast.AST) -> str | None:
     """The name that a node spells, dots included, or None."""
     if isinstance(node, ast.Attribute):
         return (owner := name_of(node.value)) and f"{owner}.{node.attr}"
-    return _ESCAPED.sub(_plain, node.id) if isinstance(node, ast.Name) else None
+    return unescape_name(node.id) if isinstance(node, ast.Name) else None
 
 
 def called(node: ast.AST) -> str | None:
     """The name of the function that a node calls, or None."""
     return name_of(node.func) if isinstance(node, ast.Call) else None
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The name in ``Q("name")``, or None."""
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
+            return str(name)
+    return None
+
+
+def names_in(node: ast.AST) -> list[str]:
+    """The columns and constants that an expression names, without its functions."""
+    for name in (name_of(node), quoted_name(node)):
+        if name is not None:
+            return [name]
+    parts = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        parts.remove(node.func)
+    return [name for part in parts for name in names_in(part)]
 
 
 def label(node: ast.expr) -> str:

@@ -1,6 +1,7 @@
 """Reading columns from any kind of table. Data frames stop here."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -176,6 +177,7 @@ class Frame:
 
     def __init__(self, data: Any) -> None:
         self._read: dict[str, Column] = {}
+        self._get: Callable[[Any], Any]
         self.rows: int | None = None
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
@@ -191,11 +193,7 @@ class Frame:
                 )
             self._get, keys, self.rows = frame.get_column, frame.columns, len(frame)
         self._keys = {str(key): key for key in keys}
-        self._repeated = (
-            {str(key) for key in keys if keys.count(key) > 1}
-            if len(self._keys) < len(keys)
-            else set()
-        )
+        self._repeated = {name for name, count in Counter(map(str, keys)).items() if count > 1}
 
     @property
     def names(self) -> list[str]:
@@ -232,10 +230,11 @@ class Frame:
         return column
 
     def take(self, rows: np.ndarray) -> "Frame":
-        """Some rows of the columns that have been read."""
-        return Frame(
-            {name: column.take(rows) for name, column in self._read.items()} | {"": Column(rows)}
-        )
+        """Some rows. It has all the columns, so that ``.`` stands for the same ones."""
+        part = Frame(dict.fromkeys(self._keys))
+        part._get = lambda name: self[name].take(rows)
+        part.rows = len(rows)
+        return part
 
     def labels(self) -> dict[str, Any]:
         """Copies of the columns that could group the rows: those not of fractions.

@@ -2,14 +2,20 @@
 
 import ast
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
 
-from jaxgam.errors import MAX_TERMS, check_size
-from jaxgam.formula.expressions import called, escape, tree, unescape
+from jaxgam.errors import MAX_TERMS, check_size, suggest, warn
+from jaxgam.formula.expressions import called, name_of, names_in, quoted_name, tree
+from jaxgam.formula.names import escape_formula, escape_name, spelling, unescape, without_quoted
+
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
 class Parsed(NamedTuple):
@@ -22,29 +28,79 @@ class Parsed(NamedTuple):
     strata: tuple[str, ...]
 
 
-def parse(formula: str, columns: list[str]) -> Parsed:
-    """A formula's parts. ``columns`` are what a lone ``.`` stands for."""
+def parse(formula: str, columns: list[str], responses: Sequence[str] = ()) -> Parsed:
+    """A formula's parts.
+
+    A lone ``.`` stands for the ``columns`` that neither its response nor ``responses`` name.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"A formula is text such as 'y ~ s(x)', not {type(formula).__name__}.")
-    source = escape(formula)
-    dotted = re.search(r"(?<![\w.])\.(?![\w.])", source)
-    return _parse(source, tuple(columns) if dotted else ())
+    source, spellings = escape_formula(formula, set(columns))
+    left, right = sides(source)
+    if "`" in without_quoted(source):
+        raise ValueError(f"Cannot read the formula {formula!r}: a backtick is not closed.")
+    if left is None:
+        raise ValueError(f"Cannot read the formula {formula!r}: it needs a '~', as in 'y ~ s(x)'.")
+    if not _DOT.search(without_quoted(right)):
+        return _parse(left, right, ())
+
+    factors = _factors(right)
+    for factor in factors:
+        if (name := quoted_name(factor)) is not None:
+            spellings[name] = ast.unparse(factor)
+    taken = {*responses, *(names_in(tree(left.strip())) if left.strip() else ())}
+    others = [spellings.get(name) or spelling(name) for name in columns if name not in taken]
+    parsed = _parse(left, right, tuple(others))
+    if taken <= set(columns):  # otherwise the response's absence is the thing to report
+        _warn_of_unknown_removals(factors, parsed, columns)
+    return parsed
+
+
+def parse_all(formulas: Sequence[str], columns: list[str]) -> list[Parsed]:
+    """The formulas of one model. The first one's response is in no formula's ``.``."""
+    first = parse(formulas[0], columns)
+    responses = names_in(tree(first.response)) if first.response else []
+    return [first, *(parse(formula, columns, responses) for formula in formulas[1:])]
+
+
+def sides(formula: str) -> tuple[str | None, str]:
+    """The text before and after a formula's ``~``; None and all the text if it has none."""
+    depth = 0
+    for place, character in enumerate(without_quoted(formula)):
+        depth += (character in "([{") - (character in ")]}")
+        if character == "~" and depth <= 0:
+            return formula[:place], formula[place + 1 :]
+    return None, formula
+
+
+def _factors(right: str) -> list[ast.expr]:
+    """The names and calls that a right side adds or removes. `_parse` reports any damage."""
+    factors = []
+    with suppress(FormulaicError, ValueError):
+        for token in tokenize(right):
+            if token.kind and token.kind.value in ("name", "python") and token.token != ".":
+                factors.append(tree(token.token))
+    return factors
+
+
+def _warn_of_unknown_removals(factors: list[ast.expr], parsed: Parsed, columns: list[str]) -> None:
+    """A misspelt ``- name`` would leave in the model the column that it was to remove."""
+    kept = {name_of(tree(source)) for term in parsed.terms for source in term}
+    for name in map(name_of, factors):
+        if name is not None and name not in kept and name not in columns:
+            warn(
+                f"The formula removes {name!r}, but the data have no such column, so nothing "
+                f"was removed. {suggest(name, columns)}"
+            )
 
 
 @lru_cache(maxsize=256)
-def _parse(source: str, columns: tuple[str, ...]) -> Parsed:
-    problem = f"Cannot read the formula {unescape(source)!r}"
-    if source.count("~") < 1 or "`" in source:
-        cause = "a backtick is not closed" if "`" in source else "it needs a '~', as in 'y ~ s(x)'"
-        raise ValueError(f"{problem}: {cause}.")
-    left, right = source.split("~", 1)
+def _parse(left: str, right: str, others: tuple[str, ...]) -> Parsed:
+    problem = f"Cannot read the formula {unescape(f'{left}~{right}')!r}"
     response = ast.unparse(tree(left.strip())) if left.strip() else None
-    used = {ast.unparse(node) for node in ast.walk(tree(response))} if response else set()
-    names = [name if name.isidentifier() else escape(f"`{name}`") for name in columns]
-    others = [name for name in names if name not in used]
     _check_expansion(right, len(others))
     try:
-        context = {"__formulaic_variables_available__": others}
+        context = {"__formulaic_variables_available__": list(others)}
         parsed = DefaultFormulaParser(feature_flags=set()).get_terms(right, context=context)
         products = sorted(parsed.root, key=lambda term: term.degree)
     except (
@@ -90,7 +146,7 @@ def _identifier(factor: object) -> str:
                 return source
         except ValueError:
             pass
-        return escape(f"`{source}`")
+        return escape_name(source)
     return source
 
 

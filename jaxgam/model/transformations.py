@@ -10,9 +10,9 @@ from scipy import integrate
 from jaxgam.errors import check_count, warn
 from jaxgam.families.base import Family
 from jaxgam.families.exponential import Gaussian
-from jaxgam.formula.expressions import unescape
 from jaxgam.formula.frames import Frame, read_column
-from jaxgam.formula.parse import parse
+from jaxgam.formula.names import unescape
+from jaxgam.formula.parse import parse, sides
 from jaxgam.formula.reading import read_study
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS, read_call
@@ -111,7 +111,7 @@ def _alternate(
     if left is None:
         raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ ...'.")
     call = read_call(left, context)
-    source, right = call.needs[0][0], formula.split("~", 1)[1]
+    source, right = call.needs[0][0], sides(formula)[1]
     # A user's family takes any response, categories included.
     whole = f"{unescape(source)} ~ {right}"
     study = read_study(
