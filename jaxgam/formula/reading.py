@@ -11,10 +11,11 @@ from jaxgam.errors import check_choice
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
 from jaxgam.formula.assembly import identified, predictor_terms, shrunk
-from jaxgam.formula.expressions import Evaluator, called, escape, look_up, require_numeric, tree
+from jaxgam.formula.expressions import Evaluator, called, look_up, require_numeric, tree
 from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
-from jaxgam.formula.parse import parse
+from jaxgam.formula.names import escape_name
+from jaxgam.formula.parse import parse, parse_all
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
 from jaxgam.formula.terms import ROWS, Call, key, read_call
 from jaxgam.formula.variables import Encoding, Variable
@@ -41,7 +42,7 @@ def read_study(
     """
     check_choice(missing, ("raise", "drop"), "choice for missing")
     formulas = tuple(formula) if isinstance(formula, list | tuple) and formula else (formula,)
-    parsed = [parse(one, frame.names) for one in formulas]  # type: ignore[arg-type]
+    parsed = parse_all(formulas, frame.names)  # type: ignore[arg-type]
     if with_response and parsed[0].response is None:
         raise ValueError(f"The formula {formulas[0]!r} has no response. Write it as 'y ~ ...'.")
     if any(one.response for one in parsed[1:]):
@@ -117,7 +118,7 @@ def read_study(
         table[name] = extras["offset"].values
         offsets[0].append(name)
         if isinstance(offset, str):
-            variables[name] = Variable(escape(f"`{offset}`"), "number")
+            variables[name] = Variable(escape_name(offset), "number")
     # Indexing copies, so later changes to the caller's arrays cannot reach the fit.
     everything = Rows(table, y, prior)
     rows = (

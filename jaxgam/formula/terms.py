@@ -16,8 +16,9 @@ from jaxgam.bases.base import Basis, Covariates, distinct, scaled
 from jaxgam.bases.parametric import Coding, Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, suggest, warn
-from jaxgam.formula.expressions import called, escape, label, look_up, name_of, option, tree
+from jaxgam.formula.expressions import called, label, look_up, name_of, option, tree
 from jaxgam.formula.local_smooths import LOCAL_BUILDERS, custom, smoother
+from jaxgam.formula.names import escape_name
 from jaxgam.formula.smooths import PENALIZED_BUILDERS, Built, check_knots
 from jaxgam.formula.variables import Table, Variable
 
@@ -118,7 +119,7 @@ def read_call(source: str, context: Mapping[str, Any]) -> Call:
         if keyword.arg != "by":
             options[keyword.arg] = option(keyword.value, context)
         elif isinstance(keyword.value, ast.Constant):
-            by = escape(f"`{keyword.value.value!s}`")
+            by = escape_name(str(keyword.value.value))
         else:
             by = ast.unparse(keyword.value)
     variables = node.args[:count]
