@@ -40,6 +40,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
+_EXACT = {np.add, np.subtract, np.negative, np.mod, np.floor_divide, np.equal, np.not_equal}
+_EXACT |= {np.less, np.less_equal, np.greater, np.greater_equal}
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{
         name: one
@@ -148,18 +150,22 @@ class Evaluator:
     ) -> None:
         self.frame, self.constants, self.functions = frame, constants, functions
         self.context, self.fitted_rows = context or {}, fitted_rows
-        self.summarised = False
+        self.summarised, self._exact = False, True
 
-    def column(self, source: str) -> Column:
-        """The column that an escaped expression gives."""
-        node = tree(source)
+    def column(self, source: str, exact: bool = True) -> Column:
+        """The column that an escaped expression gives. Unless ``exact``, integers are floats."""
+        node, self._exact = tree(source), exact
         if (name := name_of(node)) is not None:
-            return self.frame[name]
+            return self._read(name)
         with np.errstate(all="ignore"):
             value = self._value(node)
         if not isinstance(value, Column):
             raise ValueError(f"{label(node)!r} does not use any column of the data.")
         return value
+
+    def _read(self, name: str) -> Column:
+        column = self.frame[name]
+        return column if self._exact else column._replace(integers=None)
 
     def _value(self, node: ast.expr) -> Any:
         if (name := name_of(node)) is not None:
@@ -191,36 +197,37 @@ class Evaluator:
                 self.constants[name] = [level_name(item) for item in value]
             elif isinstance(value, bool | int | float | str):
                 self.constants[name] = value
-        return self.constants[name] if name in self.constants else self.frame[name]
+        return self.constants[name] if name in self.constants else self._read(name)
 
     def _numbers(self, node: ast.expr) -> Any:
-        value = self._value(node)
-        if isinstance(value, Column):
-            require_numeric(value, label(node))
-            return value.values
-        if isinstance(value, str | list):
-            raise ValueError(f"The formula has {value!r} where a number is needed.")
-        return value
+        return _as_numbers(self._value(node), node)
 
     def _apply(self, function: Callable[..., Any], node: ast.expr, parts: list[ast.expr]) -> Any:
-        arguments = [self._numbers(part) for part in parts]
+        return self._combine(function, node, parts, [self._value(part) for part in parts])
+
+    def _combine(
+        self, function: Callable[..., Any], node: ast.expr, parts: list[ast.expr], values: list[Any]
+    ) -> Any:
+        """A function of numbers, applied to the values of the parts."""
+        arguments = list(map(_as_numbers, values, parts))
         try:
             if len(arguments) > getattr(function, "nin", 3):  # NumPy would write to the extra one
                 raise TypeError("too many arguments")
-            result = np.asarray(function(*arguments))
-        except (TypeError, ValueError, OverflowError) as error:
+            result = np.asarray(function(*(_long_integers(function, values) or arguments)))
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise ValueError(f"Cannot work out {label(node)!r}: {error}.") from None
         if result.ndim == 0:
             return result.item()
         column = self.frame.beside(result, label(node))
-        missing = np.any(np.broadcast_arrays(*map(np.isnan, arguments)), axis=0)
+        gaps = [np.isnan(np.asarray(argument, float)) for argument in arguments]
+        missing = np.any(np.broadcast_arrays(*gaps), axis=0)
         return column._replace(values=np.where(missing, np.nan, column.values))
 
     def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr, node: ast.expr) -> Any:
         column, other = self._value(left), self._value(right)
         is_level = isinstance(column, Column) and column.categorical
         if not (is_level and isinstance(op, ast.Eq | ast.NotEq)) or isinstance(other, Column):
-            return self._apply(_OPERATORS[type(op)], node, [left, right])
+            return self._combine(_OPERATORS[type(op)], node, [left, right], [column, other])
         codes = recode(column, (level_name(other),))
         return Column(-codes + 0.0 if isinstance(op, ast.NotEq) else codes + 1, "flag")
 
@@ -240,7 +247,7 @@ class Evaluator:
         if name == "I" and single:
             return self._value(node.args[0])
         if name == "Q" and single:
-            return self.frame[str(self._value(node.args[0]))]
+            return self._read(str(self._value(node.args[0])))
         if bare in SUMMARIES and single:
             return self._summary(bare, node.args[0])
         if method in SUMMARIES and owner in self.frame and not node.args and not node.keywords:
@@ -305,6 +312,33 @@ class Evaluator:
                 )
         levels = tuple(dict.fromkeys(levels + column.levels))
         return column._replace(values=recode(column, levels), levels=levels)
+
+
+def _as_numbers(value: Any, node: ast.expr) -> Any:
+    if isinstance(value, Column):
+        require_numeric(value, label(node))
+        return value.values
+    if isinstance(value, str | list):
+        raise ValueError(f"The formula has {value!r} where a number is needed.")
+    return value
+
+
+def _long_integers(function: Callable[..., Any], values: list[Any]) -> list[Any] | None:
+    """The arguments as Python's integers, if floats would lose them and the result is exact."""
+    columns = [value for value in values if isinstance(value, Column)]
+    if function not in _EXACT or not columns or any(one.integers is None for one in columns):
+        return None
+    if function in (np.mod, np.floor_divide) and isinstance(values[-1], Column):
+        return None  # its missing values are held as 0
+    integers = []
+    for value in values:
+        if isinstance(value, Column):
+            integers.append(np.asarray(value.integers, object))
+        elif isinstance(value, int):
+            integers.append(np.array(value, object))
+        else:
+            return None
+    return integers
 
 
 TERM_NAMES = (

@@ -1,5 +1,6 @@
 """Reading columns from any kind of table. Data frames stop here."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgam.errors import suggest
+from jaxgam.formula.libraries import as_array, copy_of, declared_levels, has_long_numbers
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _LABEL_CELLS = 20_000_000
@@ -26,13 +28,16 @@ class Column(NamedTuple):
     kind: str = "number"  # or "flag", "date", "text" or "category"
     levels: tuple[str, ...] = ()
     ordered: bool = False  # the table says that the levels run from least to greatest
+    integers: np.ndarray | None = None  # the exact values, only where floats would lose them
+    rounded: bool = False  # the levels are named from floats too large to tell integers apart
 
     @property
     def categorical(self) -> bool:
         return self.kind in ("text", "category")
 
     def take(self, rows: Any) -> "Column":
-        return self._replace(values=self.values[rows])
+        integers = None if self.integers is None else self.integers[rows]
+        return self._replace(values=self.values[rows], integers=integers)
 
 
 def level_name(value: Any) -> str:
@@ -47,11 +52,16 @@ def as_factor(column: Column) -> Column:
     if column.categorical:
         return column._replace(kind="category")
     present = np.isfinite(column.values)
-    values, codes = np.unique(column.values[present], return_inverse=True)
+    numbers = column.values if column.integers is None else column.integers
+    values, codes = np.unique(numbers[present], return_inverse=True)
     coded = np.full(len(present), np.nan)
     coded[present] = codes
-    names = {"flag": values.astype(bool), "date": as_dates(values)}.get(column.kind, values)
-    return Column(coded, "category", tuple(map(level_name, names)))
+    rounded = column.integers is None and has_long_numbers(values)
+    if column.kind == "flag":
+        values = values.astype(bool)
+    elif column.kind == "date":
+        values = as_dates(values)
+    return Column(coded, "category", tuple(map(level_name, values)), rounded=rounded)
 
 
 def recode(column: Column, levels: tuple[str, ...]) -> np.ndarray:
@@ -71,20 +81,18 @@ def as_dates(days: np.ndarray) -> np.ndarray:
 
 def read_column(values: Any, name: str) -> Column:
     """One column, from a series, an array or a list."""
-    if (declared := _declared_levels(values)) is not None:
-        order, ordered = declared
-        labels = np.asarray(_from_other_library(values), object)
-        return _read_objects(labels, order, name)._replace(ordered=ordered)
-    values = _from_other_library(values)
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-    # NumPy would turn the NaN in a list of text into the text "nan".
-    array = np.asarray(values, object if isinstance(values, list | tuple) else None)
+    array = as_array(values)
+    if (declared := declared_levels(values)) is not None:
+        column = _read_objects(array.astype(object), declared.levels, name)
+        return column._replace(ordered=declared.ordered)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
         raise ValueError(f"{name!r} has shape {array.shape}, but a column has one value a row.")
-    if array.dtype.kind in "fiub":
+    if array.dtype.kind in "iu":
+        floats = array.astype(float)
+        return Column(floats, integers=array.copy() if has_long_numbers(floats) else None)
+    if array.dtype.kind in "fb":
         return Column(array.astype(float, copy=False), "flag" if array.dtype == bool else "number")
     if array.dtype.kind in "mM":
         date = array.dtype.kind == "M"
@@ -94,58 +102,25 @@ def read_column(values: Any, name: str) -> Column:
     return _read_objects(array.astype(object), None, name)
 
 
-def _declared_levels(values: Any) -> tuple[list[Any], bool] | None:
-    """The levels that a column's type gives it, if any, and whether they are ordered."""
-    dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, pd.CategoricalDtype):
-        return list(dtype.categories), bool(dtype.ordered)
-    if isinstance(dtype, pd.ArrowDtype):
-        return _dictionary_levels(getattr(values, "array", values).__arrow_array__())
-    if _is_arrow(values):
-        return _dictionary_levels(values)
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if not isinstance(series, nw.Series):
-        return None
-    if series.implementation.is_pyarrow():
-        return _dictionary_levels(series.to_native())
-    return (list(series.dtype.categories), True) if isinstance(series.dtype, nw.Enum) else None
-
-
-def _is_arrow(values: Any) -> bool:
-    return hasattr(values, "to_pylist") and hasattr(values, "type")
-
-
-def _dictionary_levels(array: Any) -> tuple[list[Any], bool] | None:
-    """An unordered Arrow dictionary lists its values as they were met, so they are sorted."""
-    if not hasattr(array.type, "index_type"):
-        return None
-    chunks = getattr(array, "chunks", [array])
-    dictionaries = [chunk.dictionary.drop_null().to_pylist() for chunk in chunks]
-    # A chunk may list only the levels that it holds, so the longest list is trusted first.
-    dictionaries.sort(key=len, reverse=True)
-    levels = list(dict.fromkeys(level for dictionary in dictionaries for level in dictionary))
-    if array.type.ordered:
-        return levels, True
-    return (sorted(levels), False) if pd.api.types.infer_dtype(levels) == "integer" else None
-
-
-def _from_other_library(values: Any) -> Any:
-    """A polars or Arrow column as NumPy or pandas holds it; anything else as it is."""
-    if isinstance(values, np.ndarray | pd.Series):
-        return values
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    if not isinstance(series, nw.Series):
-        return pd.Series(values.to_pylist(), dtype=object) if _is_arrow(values) else values
-    plain = series.dtype.is_float() or series.dtype.is_integer()
-    return series.to_numpy() if plain else pd.Series(series.to_list(), dtype=object)
+def _read_numbers(array: np.ndarray, missing: np.ndarray) -> Column:
+    """Numbers held as objects."""
+    floats = np.where(missing, np.nan, array).astype(float)
+    if not has_long_numbers(floats):
+        return Column(floats)
+    numbers = np.where(np.isfinite(floats), array, 0)
+    is_float = np.array([isinstance(number, float | np.floating) for number in numbers])
+    if has_long_numbers(floats[is_float]) or any(number != int(number) for number in numbers):
+        return Column(floats)
+    return Column(floats, integers=np.array([int(number) for number in numbers], object))
 
 
 def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Column:
     missing = pd.isna(array)
     kind = pd.api.types.infer_dtype(array[~missing])
-    if order is None and (kind in _NUMBERS or kind == "boolean"):
-        numbers = np.where(missing, np.nan, array).astype(float)
-        return Column(numbers, "flag" if kind == "boolean" else "number")
+    if order is None and kind in _NUMBERS:
+        return _read_numbers(array, missing)
+    if order is None and kind == "boolean":
+        return Column(np.where(missing, np.nan, array).astype(float), "flag")
     if order is None and kind in ("date", "datetime", "datetime64", "period"):
         series = pd.PeriodIndex(array).to_timestamp() if kind == "period" else array
         return read_column(pd.to_datetime(series, utc=True).tz_localize(None).to_numpy(), name)
@@ -168,8 +143,10 @@ def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Colu
     return Column(recode(column, levels), "category", levels)
 
 
-def _groups(values: np.ndarray) -> bool:
-    return not np.any(np.nan_to_num(values[:100]) % 1)
+def _is_fractions(values: np.ndarray) -> bool:
+    """Whether a column starts with a float that is not whole, and so cannot group the rows."""
+    start = values[:100].ravel().tolist()
+    return any(isinstance(one, float) and math.isfinite(one) and one % 1 for one in start)
 
 
 class Frame:
@@ -178,6 +155,7 @@ class Frame:
     def __init__(self, data: Any) -> None:
         self._read: dict[str, Column] = {}
         self._get: Callable[[Any], Any]
+        self._whole: Frame | None = None  # the table that these rows were taken from
         self.rows: int | None = None
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
@@ -233,24 +211,28 @@ class Frame:
         """Some rows. It has all the columns, so that ``.`` stands for the same ones."""
         part = Frame(dict.fromkeys(self._keys))
         part._get = lambda name: self[name].take(rows)
-        part.rows = len(rows)
+        part._read = {name: column.take(rows) for name, column in self._read.items()}
+        part._whole, part.rows = self, len(rows)
         return part
 
     def labels(self) -> dict[str, Any]:
         """Copies of the columns that could group the rows: those not of fractions.
 
-        A table of more than `_LABEL_CELLS` cells gives only those that the model uses.
+        A table of more than `_LABEL_CELLS` cells, or a part of a table, gives only those that
+        have been read.
         """
         kept: dict[str, Any] = {
             name: one._replace(values=one.values.copy())
             for name, one in self._read.items()
-            if _groups(one.values)
+            if not _is_fractions(one.values)
         }
-        for name, key in self._keys.items() if len(self) * len(self._keys) <= _LABEL_CELLS else ():
-            if name not in self._read:
-                with suppress(Exception):  # a column that the model does not use may hold anything
-                    values = np.array(self._get(key))
-                    kept |= {name: values} if values.dtype.kind != "f" or _groups(values) else {}
+        if self._whole is not None or len(self) * len(self._keys) > _LABEL_CELLS:
+            return kept
+        for name in (name for name in self._keys if name not in self._read):
+            with suppress(Exception):  # a column that the model does not use may hold anything
+                values = copy_of(self._get(self._keys[name]))
+                if not _is_fractions(values):
+                    kept[name] = values
         return kept
 
     def argument(self, value: Any, name: str) -> Column:

@@ -1,15 +1,16 @@
 """Variables: expressions with their encoding, learnt at fitting and kept for new rows."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxgam.errors import suggest
 from jaxgam.formula.expressions import Evaluator, label, name_of, require_numeric, tree
-from jaxgam.formula.frames import Column, Frame, as_dates, as_factor, recode
+from jaxgam.formula.frames import Column, Frame, as_dates, as_factor, level_name, recode
 
 Table = dict[str, np.ndarray]  # the encoded values of each variable, by key
 
@@ -20,6 +21,7 @@ class Variable:
     kind: str  # "number", "date", "factor", or "group" for a factor that allows new levels
     levels: tuple[str, ...] = ()
     ordered: bool = False  # the levels run from least to greatest
+    exact: bool = False  # it was learnt without rounding long integers to floats
 
     @property
     def label(self) -> str:
@@ -33,7 +35,7 @@ class Variable:
     @classmethod
     def learn(cls, source: str, column: Column, role: str, rows: Any) -> "Variable":
         """The encoding for a role: "number", "any", "by" or "group"."""
-        variable = cls(source, "date" if column.kind == "date" else "number")
+        variable = cls(source, "date" if column.kind == "date" else "number", exact=True)
         if role == "number":
             require_numeric(column, variable.label)
         if not (column.categorical or role == "group" or (role, column.kind) == ("by", "flag")):
@@ -43,7 +45,10 @@ class Variable:
         levels = tuple(factor.levels[code] for code in np.flatnonzero(np.bincount(codes)))
         if column.kind == "text" and role != "group":
             _check_text(variable.label, levels, len(codes))
-        return cls(source, "group" if role == "group" else "factor", levels, factor.ordered)
+        kind = "group" if role == "group" else "factor"
+        return replace(
+            variable, kind=kind, levels=levels, ordered=factor.ordered, exact=not factor.rounded
+        )
 
     def encode(self, column: Column, strict: bool = True) -> np.ndarray:
         """Floats or level codes; NaN where the value is missing or infinite."""
@@ -56,8 +61,8 @@ class Variable:
                 raise ValueError(f"{self.label!r} held {was} when fitted, but holds {now} now.")
             finite = np.isfinite(column.values)
             return column.values if finite.all() else np.where(finite, column.values, np.nan)
-        factor = as_factor(column)
-        codes = recode(factor, self.levels)
+        factor = as_factor(column if self.exact else column._replace(integers=None))
+        codes = recode(factor, self._levels_as_named_in(factor))
         if self.kind == "group" or not np.any(codes < 0):
             return codes
         if not strict:
@@ -68,6 +73,23 @@ class Variable:
             f"{self.label!r} has the level {level!r} in row {row}, which the model was not "
             f"fitted on. {suggest(level, self.levels)} A term re(...) allows new levels."
         )
+
+    def _levels_as_named_in(self, factor: Column) -> tuple[str, ...]:
+        """The levels, rounded to floats if the new ones were."""
+        if not (self.exact and factor.rounded):
+            return self.levels
+        names = tuple(
+            level_name(float(level)) if re.fullmatch(r"-?\d+", level) else level
+            for level in self.levels
+        )
+        counts = Counter(names)
+        if merged := next((name for name in factor.levels if counts[name] > 1), None):
+            raise ValueError(
+                f"{self.label!r} holds floats such as {float(merged)!r}, which cannot tell apart "
+                "the long integers that the model was fitted on. Read the column as integers: "
+                "with missing values in pandas, as dtype='Int64'."
+            )
+        return names
 
     def decode(self, values: np.ndarray) -> np.ndarray:
         """Encoded values as people know them: numbers, dates or level names."""
@@ -108,7 +130,10 @@ class Encoding:
     def encode(self, frame: Frame, keys: Iterable[str]) -> Table:
         evaluator = Evaluator(frame, dict(self.constants), self.functions)
         variables = {key: self.variables[key] for key in keys}
-        return {key: one.encode(evaluator.column(one.source)) for key, one in variables.items()}
+        return {
+            key: one.encode(evaluator.column(one.source, one.exact))
+            for key, one in variables.items()
+        }
 
 
 def take(table: Table, rows: Any) -> Table:
