@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from jaxgam.errors import suggest
-from jaxgam.formula.frames import Column, Frame, as_factor, level_name, recode
+from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
 from jaxgam.formula.names import unescape_name
@@ -137,20 +137,23 @@ class Evaluator:
     """Evaluates expressions on a frame.
 
     At fitting, ``context`` holds the caller's variables. What is taken from there, and each
-    summary of a column, is recorded in ``constants`` and ``functions`` for later.
+    summary of a column, is recorded in ``constants`` and ``functions`` for later. So is each
+    column's time zone, under the key ``("zone", name)``. Without a context, the rows are new.
     """
 
     def __init__(
         self,
         frame: Frame,
-        constants: dict[str, Any],
+        constants: dict[Any, Any],
         functions: dict[str, Callable[..., Any]],
         context: Mapping[str, Any] | None = None,
         fitted_rows: Any = slice(None),
     ) -> None:
         self.frame, self.constants, self.functions = frame, constants, functions
         self.context, self.fitted_rows = context or {}, fitted_rows
+        self.fitting = context is not None
         self.summarised, self._exact = False, True
+        self._columns: dict[str, Column] = {}
 
     def column(self, source: str, exact: bool = True) -> Column:
         """The column that an escaped expression gives. Unless ``exact``, integers are floats."""
@@ -164,7 +167,12 @@ class Evaluator:
         return value
 
     def _read(self, name: str) -> Column:
-        column = self.frame[name]
+        if name not in self._columns:
+            column = self.frame[name]
+            if self.fitting and column.zone is not None:
+                self.constants["zone", name] = column.zone
+            self._columns[name] = in_zone(column, self.constants.get(("zone", name)), name)
+        column = self._columns[name]
         return column if self._exact else column._replace(integers=None)
 
     def _value(self, node: ast.expr) -> Any:

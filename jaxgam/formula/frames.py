@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgam.errors import suggest
+from jaxgam.formula import times
 from jaxgam.formula.libraries import as_array, copy_of, declared_levels, has_long_numbers
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _LABEL_CELLS = 20_000_000
-_DAY = np.timedelta64(1, "D")
 
 
 class Column(NamedTuple):
@@ -30,6 +30,7 @@ class Column(NamedTuple):
     ordered: bool = False  # the table says that the levels run from least to greatest
     integers: np.ndarray | None = None  # the exact values, only where floats would lose them
     rounded: bool = False  # the levels are named from floats too large to tell integers apart
+    zone: str | None = None  # of dates, whose values are in UTC unless it is `times.NAIVE`
 
     @property
     def categorical(self) -> bool:
@@ -60,8 +61,9 @@ def as_factor(column: Column) -> Column:
     if column.kind == "flag":
         values = values.astype(bool)
     elif column.kind == "date":
-        values = as_dates(values)
-    return Column(coded, "category", tuple(map(level_name, values)), rounded=rounded)
+        values = times.as_dates(values)
+    levels = tuple(map(level_name, values))
+    return Column(coded, "category", levels, rounded=rounded, zone=column.zone)
 
 
 def recode(column: Column, levels: tuple[str, ...]) -> np.ndarray:
@@ -71,16 +73,22 @@ def recode(column: Column, levels: tuple[str, ...]) -> np.ndarray:
     return mapping[np.nan_to_num(column.values, nan=-1).astype(np.intp)]
 
 
-def as_dates(days: np.ndarray) -> np.ndarray:
-    """The inverse of how a `Column` holds dates, to the millisecond."""
-    if np.any(np.abs(days) > 1e8):
-        return days
-    dates = np.round(days * 86_400_000).astype("datetime64[ms]")
-    return dates.astype("datetime64[D]") if np.all(days % 1 == 0) else dates
+def in_zone(column: Column, zone: str | None, name: str) -> Column:
+    """New dates, read as those that were fitted in ``zone``; None if that is not known."""
+    if zone is None or column.zone is None or column.kind != "date":
+        return column
+    days = column.values
+    if column.zone == times.NAIVE and zone != times.NAIVE and np.isfinite(days).any():
+        days = times.from_wall_clock(days, zone, name)
+    elif zone == times.NAIVE and column.zone != times.NAIVE:
+        times.warn_of_new_zone(days, column.zone, name)
+    return column._replace(values=days, zone=zone)
 
 
 def read_column(values: Any, name: str) -> Column:
     """One column, from a series, an array or a list."""
+    if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
+        return _read_times(values, times.zone_name(values.dtype.tz))
     array = as_array(values)
     if (declared := declared_levels(values)) is not None:
         column = _read_objects(array.astype(object), declared.levels, name)
@@ -94,12 +102,16 @@ def read_column(values: Any, name: str) -> Column:
         return Column(floats, integers=array.copy() if has_long_numbers(floats) else None)
     if array.dtype.kind in "fb":
         return Column(array.astype(float, copy=False), "flag" if array.dtype == bool else "number")
-    if array.dtype.kind in "mM":
-        date = array.dtype.kind == "M"
-        array = array.astype(f"{array.dtype.kind}8[us]")
-        days = (array - np.datetime64(0, "us") if date else array) / _DAY
-        return Column(days, "date" if date else "number")
+    if array.dtype.kind == "M":
+        return Column(times.as_days(array), "date", zone=times.NAIVE)
+    if array.dtype.kind == "m":
+        return Column(array.astype("timedelta64[us]") / times.DAY)
     return _read_objects(array.astype(object), None, name)
+
+
+def _read_times(values: Any, zone: str) -> Column:
+    in_utc = pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None)
+    return Column(times.as_days(in_utc.to_numpy()), "date", zone=zone)
 
 
 def _read_numbers(array: np.ndarray, missing: np.ndarray) -> Column:
@@ -123,7 +135,7 @@ def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Colu
         return Column(np.where(missing, np.nan, array).astype(float), "flag")
     if order is None and kind in ("date", "datetime", "datetime64", "period"):
         series = pd.PeriodIndex(array).to_timestamp() if kind == "period" else array
-        return read_column(pd.to_datetime(series, utc=True).tz_localize(None).to_numpy(), name)
+        return _read_times(series, times.zone_of(array[~missing], name))
     if order is None and kind in ("timedelta", "timedelta64"):
         return read_column(pd.to_timedelta(array).to_numpy(), name)
     try:

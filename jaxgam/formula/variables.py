@@ -10,9 +10,12 @@ import numpy as np
 
 from jaxgam.errors import suggest
 from jaxgam.formula.expressions import Evaluator, label, name_of, require_numeric, tree
-from jaxgam.formula.frames import Column, Frame, as_dates, as_factor, level_name, recode
+from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
+from jaxgam.formula.times import as_dates, to_wall_clock
 
 Table = dict[str, np.ndarray]  # the encoded values of each variable, by key
+
+_MIDNIGHT = "T00:00:00.000"  # left out of the names of dates if they all have it
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Variable:
     levels: tuple[str, ...] = ()
     ordered: bool = False  # the levels run from least to greatest
     exact: bool = False  # it was learnt without rounding long integers to floats
+    zone: str | None = None  # of the dates that it was learnt from; None if not known
 
     @property
     def label(self) -> str:
@@ -35,7 +39,8 @@ class Variable:
     @classmethod
     def learn(cls, source: str, column: Column, role: str, rows: Any) -> "Variable":
         """The encoding for a role: "number", "any", "by" or "group"."""
-        variable = cls(source, "date" if column.kind == "date" else "number", exact=True)
+        kind = "date" if column.kind == "date" else "number"
+        variable = cls(source, kind, exact=True, zone=column.zone)
         if role == "number":
             require_numeric(column, variable.label)
         if not (column.categorical or role == "group" or (role, column.kind) == ("by", "flag")):
@@ -52,6 +57,7 @@ class Variable:
 
     def encode(self, column: Column, strict: bool = True) -> np.ndarray:
         """Floats or level codes; NaN where the value is missing or infinite."""
+        column = in_zone(column, self.zone, self.label)
         if not self.categorical:
             require_numeric(column, self.label)
             if (column.kind == "date") != (self.kind == "date") and np.isfinite(
@@ -75,7 +81,12 @@ class Variable:
         )
 
     def _levels_as_named_in(self, factor: Column) -> tuple[str, ...]:
-        """The levels, rounded to floats if the new ones were."""
+        """The levels, with dates as precise as the new ones, and rounded if those were."""
+        if factor.zone is not None and factor.levels:
+            days = [level.removesuffix(_MIDNIGHT) for level in self.levels]
+            if "T" not in factor.levels[0]:
+                return tuple(days)
+            return tuple(day if "T" in day else day + _MIDNIGHT for day in days)
         if not (self.exact and factor.rounded):
             return self.levels
         names = tuple(
@@ -92,10 +103,10 @@ class Variable:
         return names
 
     def decode(self, values: np.ndarray) -> np.ndarray:
-        """Encoded values as people know them: numbers, dates or level names."""
+        """Encoded values as people know them: numbers, local dates or level names."""
         if self.categorical:
             return np.array([*self.levels, "(new)"])[np.nan_to_num(values, nan=-1).astype(np.intp)]
-        return as_dates(values) if self.kind == "date" else values
+        return as_dates(to_wall_clock(values, self.zone)) if self.kind == "date" else values
 
 
 def _check_text(name: str, levels: tuple[str, ...], rows: int) -> None:
@@ -124,7 +135,7 @@ class Encoding:
     """Everything needed to turn new rows into a `Table`."""
 
     variables: dict[str, Variable]
-    constants: dict[str, Any]
+    constants: dict[Any, Any]
     functions: dict[str, Callable[..., Any]]
 
     def encode(self, frame: Frame, keys: Iterable[str]) -> Table:
