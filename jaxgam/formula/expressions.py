@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxgam.errors import suggest
+from jaxgam.errors import suggest, warn
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
 from jaxgam.formula.names import unescape_name
+from jaxgam.formula.user_functions import Invocation
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -138,7 +139,8 @@ class Evaluator:
 
     At fitting, ``context`` holds the caller's variables. What is taken from there, and each
     summary of a column, is recorded in ``constants`` and ``functions`` for later. So is each
-    column's time zone, under the key ``("zone", name)``. Without a context, the rows are new.
+    column's time zone, under the key ``("zone", name)``, and a digest of the rows given to a
+    function that looks across them, under ``("rows", call)``. Without a context, the rows are new.
     """
 
     def __init__(
@@ -278,19 +280,22 @@ class Evaluator:
                 )
             self.functions[name] = function
 
-        def plain(part: ast.expr) -> Any:
-            value = self._value(part)
-            if not isinstance(value, Column):
-                return value
-            if not value.categorical:
-                return value.values.copy()
-            codes = np.nan_to_num(value.values, nan=-1).astype(np.intp)
-            return np.array([*value.levels, None], object)[codes]
-
-        keywords = {str(keyword.arg): plain(keyword.value) for keyword in node.keywords}
-        return self.frame.beside(
-            self.functions[name](*map(plain, node.args), **keywords), label(node)
-        )
+        arguments = [self._value(part) for part in node.args]
+        keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
+        call = Invocation(self.functions[name], arguments, keywords)
+        column = self.frame.beside(call.run(), label(node))
+        key = ("rows", ast.unparse(node))
+        if self.fitting and call.looks_across_rows(column):
+            self.constants[key] = call.digest()
+            call.run()  # a function that remembers its last call must not keep a probe's
+        elif key in self.constants and self.constants[key] != call.digest():
+            warn(
+                f"The value of {label(node)} at a row depends on the other rows, and {name} is "
+                "now worked out on the new ones, so the predictions do not match the fit. Use "
+                "scale(x) or mean(x) in the formula, which keep their fitted values, or make it "
+                "a column of the data."
+            )
+        return column
 
     def _factor(self, node: ast.Call) -> Column:
         """``C(x)``, ``C(x, levels=[...])`` or ``C(x, Treatment("base"))``."""

@@ -1,0 +1,88 @@
+"""Calling the user's functions on columns, and finding those that look across the rows."""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgam.formula.frames import Column, read_column
+
+_PROBE_ROWS = 500  # few enough that a slow function costs little more than its one whole call
+_TOLERANCE = 1e-5  # in single precision, a row's last digits can depend on the size of its batch
+
+
+class Invocation(NamedTuple):
+    """A function with its arguments, each of which is a `Column` or a constant."""
+
+    function: Callable[..., Any]
+    arguments: list[Any]
+    keywords: dict[str, Any]
+
+    def run(self, rows: Any = slice(None)) -> Any:
+        """What the function returns for copies of these rows."""
+        arguments = [_plain(value, rows) for value in self.arguments]
+        keywords = {name: _plain(value, rows) for name, value in self.keywords.items()}
+        return self.function(*arguments, **keywords)
+
+    def digest(self) -> str:
+        """Text that is equal for two calls only if they are on the same rows."""
+        digest = hashlib.sha256()
+        for value in (*self.arguments, *self.keywords.values()):
+            if not isinstance(value, Column):
+                continue
+            if value.categorical:
+                digest.update(ascii(_plain(value, slice(None)).tolist()).encode())
+            else:  # NaN has many patterns of bits
+                numbers = np.where(np.isnan(value.values), np.nan, value.values)
+                digest.update(numbers.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def looks_across_rows(self, whole: Column) -> bool:
+        """Whether some rows, given alone, get other values than they have in ``whole``."""
+        for rows in _probes(whole.values):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    part = read_column(self.run(rows), "")
+            except Exception:  # a failure says nothing of the values, and is loud at predict
+                continue
+            if not _agrees(part, whole, rows):
+                return True
+        return False
+
+
+def _plain(value: Any, rows: Any) -> Any:
+    if not isinstance(value, Column):
+        return value
+    if not value.categorical:
+        return value.values[rows].copy()
+    codes = np.nan_to_num(value.values[rows], nan=-1).astype(np.intp)
+    return np.array([*value.levels, None], object)[codes]
+
+
+def _probes(results: np.ndarray) -> list[np.ndarray]:
+    """Sets of rows: some shuffled, those with the least and the greatest results, and single ones.
+
+    The extremes have a mean, a range and quantiles unlike those of the whole column.
+    """
+    if len(results) < 2:
+        return []
+    count = min(len(results) // 2, _PROBE_ROWS)
+    shuffled = np.random.default_rng(0).choice(len(results), count, replace=False)
+    ranked = np.argsort(results)
+    return [shuffled, ranked[:count], ranked[-count:], ranked[:1], ranked[-1:]]
+
+
+def _agrees(part: Column, whole: Column, rows: np.ndarray) -> bool:
+    if len(part.values) != len(rows):
+        return False
+    if np.isnan(part.values).all():  # such a column has no kind to compare
+        return bool(np.isnan(whole.values[rows]).all())
+    if part.categorical or whole.categorical:
+        return _plain(part, slice(None)).tolist() == _plain(whole, rows).tolist()
+    sizes = np.abs(whole.values[np.isfinite(whole.values) & (whole.values != 0)])
+    typical = np.median(sizes) if sizes.size else 0
+    return np.allclose(
+        part.values, whole.values[rows], _TOLERANCE, _TOLERANCE * typical, equal_nan=True
+    )
