@@ -117,6 +117,8 @@ def look_up(name: str, context: Mapping[str, Any]) -> Any:
     first, *rest = name.split(".")
     value = context.get(first)
     for attribute in rest:
+        if value is None:  # its own attributes lead to every class in Python
+            break
         value = getattr(value, attribute, None)
     return value
 
@@ -221,7 +223,7 @@ class Evaluator:
         """A function of numbers, applied to the values of the parts."""
         arguments = list(map(_as_numbers, values, parts))
         try:
-            if len(arguments) > getattr(function, "nin", 3):  # NumPy would write to the extra one
+            if len(arguments) > _most_arguments(function):
                 raise TypeError("too many arguments")
             result = np.asarray(function(*(_long_integers(function, values) or arguments)))
         except (TypeError, ValueError, ArithmeticError) as error:
@@ -325,6 +327,13 @@ class Evaluator:
                 )
         levels = tuple(dict.fromkeys(levels + column.levels))
         return column._replace(values=recode(column, levels), levels=levels)
+
+
+def _most_arguments(function: Callable[..., Any]) -> int:
+    """How many a listed function reads. NumPy would write its result into one more."""
+    if isinstance(function, np.ufunc):
+        return function.nin
+    return {np.round: 2, np.clip: 3, np.where: 3}[function]
 
 
 def _as_numbers(value: Any, node: ast.expr) -> Any:
