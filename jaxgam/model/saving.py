@@ -168,6 +168,9 @@ class _Reader:
 
     def add(self, record: dict[str, Any]) -> None:
         kind = KINDS[record["kind"]]
+        functions = record["fields"]["functions"]["dict"] if kind is Encoding else []
+        if any(list(node) != ["function"] for _, node in functions):
+            raise ValueError("a function of the formula is not one of the user's")
         fields = {name: self.decode(node) for name, node in record["fields"].items()}
         if issubclass(kind, Family):
             vars(value := object.__new__(kind)).update(fields)

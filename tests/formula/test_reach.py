@@ -107,3 +107,5 @@ def test_an_edited_file(tmp_path):
     source = "nothing.__class__.__mro__.__class__(x)"
     with pytest.raises(ValueError, match="Unknown function"):
         jg.load(edited(path, "Variable", {"source": source})).predict({"x": X})
+    with pytest.raises(ValueError, match="not one of the user's"):
+        jg.load(edited(path, "Encoding", {"functions": {"dict": [["log", {"record": 0}]]}}))
