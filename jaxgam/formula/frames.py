@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -10,9 +10,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from jaxgam.errors import suggest
+from jaxgam.errors import suggest, warn
 from jaxgam.formula import times
-from jaxgam.formula.libraries import as_array, copy_of, declared_levels, has_long_numbers
+from jaxgam.formula.libraries import (
+    as_array,
+    copy_of,
+    declared_levels,
+    first_moved_row,
+    has_long_numbers,
+    index_of,
+)
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _LABEL_CELLS = 20_000_000
@@ -161,6 +168,12 @@ def _is_fractions(values: np.ndarray) -> bool:
     return any(isinstance(one, float) and math.isfinite(one) and one % 1 for one in start)
 
 
+class Labels(dict[str, Any]):
+    """Columns that could group a fit's rows, with the rows' pandas index, which is not saved."""
+
+    index: pd.Index | None = None
+
+
 class Frame:
     """A table whose columns are read when first asked for, so the others can hold anything."""
 
@@ -168,6 +181,8 @@ class Frame:
         self._read: dict[str, Column] = {}
         self._get: Callable[[Any], Any]
         self._whole: Frame | None = None  # the table that these rows were taken from
+        self._index = data.index if isinstance(data, Labels) else index_of(data)
+        self._warned: set[Hashable] = set()
         self.rows: int | None = None
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
@@ -204,7 +219,13 @@ class Frame:
         if name in self._repeated:
             raise ValueError(f"The data have several columns named {name!r}. Rename all but one.")
         if name not in self._read:
-            self._read[name] = self.beside(self._get(self._keys[name]), name)
+            values = self._get(self._keys[name])
+            self._read[name] = self.beside(values, name)
+            if self._index is None:
+                self._index = index_of(values)
+            self._warn_of_order(
+                values, f"The column {name!r}", "Make the dict a pd.DataFrame, which aligns them."
+            )
         return self._read[name]
 
     def beside(self, values: Any, name: str) -> Column:
@@ -224,29 +245,54 @@ class Frame:
         part = Frame(dict.fromkeys(self._keys))
         part._get = lambda name: self[name].take(rows)
         part._read = {name: column.take(rows) for name, column in self._read.items()}
-        part._whole, part.rows = self, len(rows)
+        part._whole, part._warned, part.rows = self, self._warned, len(rows)
         return part
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> Labels:
         """Copies of the columns that could group the rows: those not of fractions.
 
         A table of more than `_LABEL_CELLS` cells, or a part of a table, gives only those that
         have been read.
         """
-        kept: dict[str, Any] = {
-            name: one._replace(values=one.values.copy())
-            for name, one in self._read.items()
-            if not _is_fractions(one.values)
-        }
+        kept = Labels()
+        kept.index = self._index
+        for name, column in self._read.items():
+            if not _is_fractions(column.values):
+                kept[name] = column._replace(values=column.values.copy())
         if self._whole is not None or len(self) * len(self._keys) > _LABEL_CELLS:
             return kept
         for name in (name for name in self._keys if name not in self._read):
             with suppress(Exception):  # a column that the model does not use may hold anything
-                values = copy_of(self._get(self._keys[name]))
-                if not _is_fractions(values):
-                    kept[name] = values
+                given = self._get(self._keys[name])
+                if not _is_fractions(values := copy_of(given)):
+                    moved = first_moved_row(self._index, index_of(given)) is not None
+                    kept[name] = given.copy() if moved else values
         return kept
 
     def argument(self, value: Any, name: str) -> Column:
         """An argument that is a column's name or an array."""
-        return self[value] if isinstance(value, str) else self.beside(value, name)
+        if isinstance(value, str):
+            return self[value]
+        self.check_order(value, name)
+        return self.beside(value, name)
+
+    def check_order(self, value: Any, name: str) -> None:
+        """Warn of an argument whose pandas index has the table's rows in another order."""
+        remedy = "Put it in the data and pass a column name, or reorder it with .loc[data.index]."
+        self._warn_of_order(value, f"{name}=", remedy)
+
+    def _warn_of_order(self, values: Any, subject: str, remedy: str) -> None:
+        row = first_moved_row(self._index, index_of(values))
+        if self._index is not None and row is not None:
+            self.warn_once(
+                subject,
+                f"{subject} has the data's index in another order: row {row} is labelled "
+                f"{values.index[row]} there, and {self._index[row]} in the data. It is used by "
+                f"position, not by label. {remedy}",
+            )
+
+    def warn_once(self, topic: Hashable, message: str) -> None:
+        """Warn, unless this table or a part of it has already warned of the topic."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warn(message)

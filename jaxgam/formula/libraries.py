@@ -105,3 +105,19 @@ def _dictionary_levels(array: Any) -> Declared | None:
     return (
         Declared(sorted(levels), False) if pd.api.types.infer_dtype(levels) == "integer" else None
     )
+
+
+def index_of(values: Any) -> pd.Index | None:
+    """The labels that pandas gives the rows."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def first_moved_row(index: pd.Index | None, other: pd.Index | None) -> int | None:
+    """Where two indexes first differ, if they hold the same labels in another order."""
+    if index is None or other is None or len(index) != len(other) or index.equals(other):
+        return None
+    both = index.to_flat_index().append(other.to_flat_index())
+    codes, other_codes = both.factorize(use_na_sentinel=False)[0].reshape(2, -1)
+    moved = np.flatnonzero(codes != other_codes)
+    same_labels = np.array_equal(np.sort(codes), np.sort(other_codes))
+    return int(moved[0]) if moved.size and same_labels else None
