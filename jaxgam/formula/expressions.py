@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxgam.errors import suggest, warn
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
+from jaxgam.formula.misread import date_among
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
 from jaxgam.formula.names import unescape_name
@@ -369,9 +370,19 @@ TERM_NAMES = (
 )
 
 
+def refuse_dates_as_text(levels: tuple[str, ...], name: str) -> None:
+    """Refuse levels that are dates, where a factor will not do."""
+    if example := date_among(levels):
+        raise ValueError(
+            f"{name!r} holds dates stored as text or categories, such as {example!r}. Convert "
+            "them first, with pd.to_datetime or your reader's option for parsing dates."
+        )
+
+
 def require_numeric(column: Column, name: str) -> None:
     """Refuse text where numbers are needed, pointing at a value that is not a number."""
     if column.categorical:
+        refuse_dates_as_text(column.levels, name)
         odd = [level for level in column.levels if not re.fullmatch(r"-?\d+(\.\d+)?", level)]
         example = (odd or column.levels or [""])[0]
         raise ValueError(

@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from jaxgam.errors import suggest, warn
+from jaxgam.errors import warn
 from jaxgam.formula import times
 from jaxgam.formula.libraries import (
     as_array,
@@ -20,6 +20,7 @@ from jaxgam.formula.libraries import (
     has_long_numbers,
     index_of,
 )
+from jaxgam.formula.misread import explain_absence
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _LABEL_CELLS = 20_000_000
@@ -215,7 +216,8 @@ class Frame:
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._keys:
-            raise ValueError(f"The data have no column {name!r}. {suggest(name, self._keys)}")
+            reason = explain_absence(name, self.names)
+            raise ValueError(f"The data have no column {name!r}. {reason}")
         if name in self._repeated:
             raise ValueError(f"The data have several columns named {name!r}. Rename all but one.")
         if name not in self._read:

@@ -1,5 +1,6 @@
 """Variables: expressions with their encoding, learnt at fitting and kept for new rows."""
 
+import ast
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -9,13 +10,23 @@ from typing import Any
 import numpy as np
 
 from jaxgam.errors import suggest
-from jaxgam.formula.expressions import Evaluator, label, name_of, require_numeric, tree
+from jaxgam.formula.expressions import (
+    Evaluator,
+    label,
+    name_of,
+    names_in,
+    refuse_dates_as_text,
+    require_numeric,
+    tree,
+)
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
+from jaxgam.formula.misread import lookalikes, spell_out
 from jaxgam.formula.times import as_dates, to_wall_clock
 
 Table = dict[str, np.ndarray]  # the encoded values of each variable, by key
 
 _MIDNIGHT = "T00:00:00.000"  # left out of the names of dates if they all have it
+_SHOWN = 5  # sets of lookalike levels in one warning
 
 
 @dataclass(frozen=True)
@@ -109,6 +120,28 @@ class Variable:
         return as_dates(to_wall_clock(values, self.zone)) if self.kind == "date" else values
 
 
+def warn_of_lookalikes(frame: Frame, source: str, column: Column, rows: Any = slice(None)) -> None:
+    """Warn of levels in these rows that are probably one, unless ``C(levels=)`` lists them."""
+    node = tree(source)
+    listed = any(isinstance(part, ast.keyword) and part.arg == "levels" for part in ast.walk(node))
+    if not column.categorical or listed:
+        return
+    codes = column.values[rows]
+    present = np.flatnonzero(np.bincount(codes[np.isfinite(codes)].astype(np.intp)))
+    groups = list(lookalikes(column.levels[code] for code in present).values())
+    if not groups:
+        return
+    shown = "; ".join(map(spell_out, groups[:_SHOWN]))
+    more = f"; and {len(groups) - _SHOWN:,} more" if len(groups) > _SHOWN else ""
+    frame.warn_once(
+        tuple(names_in(node)),
+        f"{name_of(node) or label(node)!r} has levels that differ only in case, outer spaces or "
+        f"Unicode form: {shown}{more}. They are kept apart. To merge them, clean the column with "
+        ".str.normalize('NFKC').str.strip().str.casefold(). If they do differ, rename them or "
+        "list them in C(..., levels=[...]).",
+    )
+
+
 def _check_text(name: str, levels: tuple[str, ...], rows: int) -> None:
     """Refuse text that is much more likely a mistake than a factor."""
     if len(levels) <= 20:
@@ -116,6 +149,8 @@ def _check_text(name: str, levels: tuple[str, ...], rows: int) -> None:
     numeric = [
         bool(re.fullmatch(r"\s*[-+$]?[\d.,' ]*\d([eE][-+]?\d+)?\s*%?", one)) for one in levels
     ]
+    if np.mean(numeric) > 0.8 or len(levels) > rows / 2:
+        refuse_dates_as_text(levels, name)
     if np.mean(numeric) > 0.8:
         raise ValueError(
             f"{name!r} looks like numbers stored as text, such as {levels[numeric.index(True)]!r}, "
