@@ -18,7 +18,7 @@ from jaxgam.formula.names import escape_name
 from jaxgam.formula.parse import parse, parse_all
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
 from jaxgam.formula.terms import ROWS, Call, key, read_call
-from jaxgam.formula.variables import Encoding, Variable
+from jaxgam.formula.variables import Encoding, Variable, warn_of_lookalikes
 
 # Alone, each is R's scatterplot smoother. In an additive model, R's gam merges ties.
 _ALONE = {"lo": {"ties": "count"}, "supsmu": {"ties": "count"}}
@@ -86,6 +86,8 @@ def read_study(
     if evaluator.summarised and not used.all():
         evaluator = Evaluator(frame, {}, {}, context, used)
         columns = {source: evaluator.column(source) for source in sources}
+    for source, column in columns.items():
+        warn_of_lookalikes(frame, source, column, used)
 
     for call in (call for terms in calls for term in terms for call in term):
         if isinstance(own := look_up(call.function or "", context), smoother):

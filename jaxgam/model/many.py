@@ -21,8 +21,10 @@ from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.fitting.state import Status
 from jaxgam.formula.frames import Frame, as_factor
 from jaxgam.formula.likelihood import with_checked_family
+from jaxgam.formula.names import escape_name
 from jaxgam.formula.reading import read_study
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_bases
+from jaxgam.formula.variables import warn_of_lookalikes
 from jaxgam.inference.solution import solution_at
 from jaxgam.linalg.blas import one_blas_thread
 from jaxgam.model import knots
@@ -202,11 +204,14 @@ def gam_many(
         offset = np.zeros(len(frame)) if "offset" in wide and by is None else offset
         study = read(frame, None if "weights" in wide and by is None else weights, offset)
         if by is None:
+            for name, matrix in {"responses": responses, **wide}.items():
+                frame.check_order(matrix, name)
             many = _of_responses(study, options, {"responses": responses, **wide})
         else:
             groups = as_factor(frame.argument(by, "by"))
             if np.isnan(groups.values).any():
                 raise ValueError("by has missing values. Drop those rows, or give them a label.")
+            warn_of_lookalikes(frame, escape_name(by if isinstance(by, str) else "by"), groups)
             names = [groups.levels[int(code)] for code in np.unique(groups.values)]
             order = np.argsort(groups.values, kind="stable")
             rows = np.split(order, np.flatnonzero(np.diff(groups.values[order])) + 1)

@@ -54,3 +54,11 @@ def test_arguments_of_a_fit_and_of_its_methods():
         fit.predict(SORTED, offset=DATA.g)
     with pytest.warns(jg.FitWarning, match="cluster="):
         fit.bootstrap(2, seed=0, cluster=DATA.g)
+
+
+def test_arguments_of_many_fits():
+    with pytest.warns(jg.FitWarning, match="responses="):
+        jg.gam_many("~ x", SORTED, responses=DATA[["y", "g"]])
+    with pytest.warns(jg.FitWarning, match="by=") as caught:
+        jg.gam_many("y ~ x", SORTED, by=DATA.g)
+    assert len(caught) == 1
