@@ -117,11 +117,17 @@ def sparse_rows(columns: Sequence[Any], values: Sequence[Any], size: int) -> Any
 
 def distinct(x: np.ndarray) -> np.ndarray:
     """The sorted distinct values; those that differ only by rounding count as one."""
+    tie = 1e-10  # of the spread
+    coarse = 1e-6  # of the middle half's spread: a tolerance that only far outliers give
     x = np.sort(x)
-    spread = x[-1 - len(x) // 100] - x[len(x) // 100]
-    # The spread leaves out the tails, lest one far outlier make ties of all the rest.
-    tolerance = max(1e-10 * spread, 1e-15 * (x[-1] - x[0]), 4e-16 * abs(x[len(x) // 2]))
-    return x[np.concatenate([[True], np.diff(x) > tolerance])]
+    median, spread = x[len(x) // 2], x[-1 - len(x) // 100] - x[len(x) // 100]
+    tolerance = max(tie * spread, 1e-15 * (x[-1] - x[0]))
+    # A middle half that is tiny in absolute terms too may be what rounding left of zeros.
+    middle = max(x[-1 - len(x) // 4] - x[len(x) // 4], 1.0)
+    if tolerance > coarse * middle:  # it would make ties of the other values
+        tolerance = np.minimum(tolerance, tie * np.maximum(middle, np.abs(x[1:] - median)))
+    apart = np.diff(x) > np.maximum(tolerance, 4e-16 * abs(median))
+    return x[np.concatenate([[True], apart])]
 
 
 def quantile_knots(values: np.ndarray, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ and then curves that wiggle more and more, each with a mean square of 1.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,11 @@ from scipy import linalg
 from jaxgam.bases.base import Basis, Covariates, nearest, quantile_knots, sparse_rows
 from jaxgam.bases.piecewise import PiecewiseBasis, cubic_table
 from jaxgam.smoothers.exact_spline import ExactSpline, hermite
+
+# Where the widest gap between knots is this many times the narrow ones, an ordinary SVD starts
+# to lose the curves that turn among the narrow ones.
+_UNEVEN = 1e5
+_STEEP = 1e3  # the largest term of a cubic at a row; its square in XᵀX must leave some digits
 
 
 def _integrate(steps: np.ndarray) -> np.ndarray:
@@ -23,13 +29,20 @@ def _integrate(steps: np.ndarray) -> np.ndarray:
 
 
 def _finish(
-    knots: np.ndarray, table: np.ndarray, roughness: np.ndarray, period: float | None = None
+    knots: np.ndarray,
+    table: np.ndarray,
+    roughness: np.ndarray,
+    period: float | None = None,
+    far: int = 0,
 ) -> PiecewiseBasis:
-    """A basis from its columns and their ``∫ f″²`` over a unit interval."""
+    """A basis from its columns and their ``∫ f″²`` over a unit interval.
+
+    The first ``far`` curves bend only between outliers, so they do not set the penalty's unit.
+    """
     lines = table.shape[2] - len(roughness)
     if not len(roughness):
         return PiecewiseBasis(knots, table, np.zeros((0, lines)), np.zeros(0), lines, period)
-    unit = roughness[min(3, len(roughness) - 1)]
+    unit = roughness[min(far + 3, len(roughness) - 1)]
     penalty = np.concatenate([np.zeros(lines), roughness / unit])[None]
     lam_unit = np.array([unit / (knots[-1] - knots[0]) ** 3])
     return PiecewiseBasis(knots, table, penalty, lam_unit, lines, period)
@@ -50,6 +63,11 @@ def natural_spline(knots: np.ndarray) -> PiecewiseBasis:
     slope, bend = np.tile([0, 1 / u.std()], (count, 1)), np.zeros((count, 2))
     if count == 2:
         return _finish(knots, cubic_table(u, value, slope, bend), np.zeros(0))
+    if _is_uneven(knots):
+        *wiggles, roughness = _graded_curves(np.diff(knots) / (knots[-1] - knots[0]))
+        columns = map(np.hstack, zip((value, slope, bend), wiggles, strict=True))
+        far = int(np.sum(roughness * float(count) ** 4 < np.median(roughness)))
+        return _finish(knots, cubic_table(u, *columns), roughness, far=far)
 
     def curves(bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes = _integrate(gaps * (bend[:-1] + bend[1:]) / 2)
@@ -58,14 +76,83 @@ def natural_spline(knots: np.ndarray) -> PiecewiseBasis:
         return values - value @ fitted, slopes - slope @ fitted
 
     # Second derivatives at the inner knots, scaled so that ∫ f″² is the sum of squares.
-    overlap = np.diag((gaps[:-1, 0] + gaps[1:, 0]) / 3) + np.diag(gaps[1:-1, 0] / 6, -1)
     bends = np.zeros((count, count - 2))
-    bends[1:-1] = np.linalg.inv(np.linalg.cholesky(overlap)).T
+    bends[1:-1] = np.linalg.inv(np.linalg.cholesky(_overlap(gaps[:, 0]))).T
     _, sizes, directions = np.linalg.svd(curves(bends)[0] / np.sqrt(count), full_matrices=False)
     sizes = np.maximum(sizes, 1e-16 * sizes[0])
     bends = bends @ directions.T / sizes
     parts = zip((value, slope, bend), (*curves(bends), bends), strict=True)
     return _finish(knots, cubic_table(u, *(np.hstack(part) for part in parts)), sizes**-2.0)
+
+
+def spline_for(values: np.ndarray, knots: np.ndarray) -> PiecewiseBasis:
+    """`natural_spline`, with more knots if it could not be fitted at these sorted values.
+
+    The curves swing hugely on the way to a far outlier, and are small only at the knots. So
+    a piece with values out there is split at both ends of their widest gap. If that would more
+    than double the knots, the values are a long tail and not outliers, and none is added.
+    """
+    basis = plain = natural_spline(knots)
+    while _is_uneven(basis.knots) and (more := _splitting_knots(basis, values)):
+        split = np.union1d(basis.knots, more)
+        if len(split) > 2 * len(knots):
+            return plain
+        basis = natural_spline(split)
+    return basis
+
+
+def _splitting_knots(basis: PiecewiseBasis, values: np.ndarray) -> list[float]:
+    """The ends of the widest gap in each piece that is too steep at one of its values."""
+    more = []
+    for cubic, (left, right) in zip(basis.table[1:-1], pairwise(basis.knots), strict=True):
+        inside = values[np.searchsorted(values, left, "right") : np.searchsorted(values, right)]
+        farthest = (inside[-1] - left) / (right - left) if len(inside) else 0.0
+        if np.max(farthest ** np.arange(4) @ np.abs(cubic)) > _STEEP:
+            points = np.concatenate([[left], inside, [right]])
+            widest = np.argmax(np.diff(points))
+            more += [end for end in points[widest : widest + 2] if left < end < right]
+    return more
+
+
+def _is_uneven(knots: np.ndarray) -> bool:
+    """Whether some knots are far outliers. A few near ties do not count."""
+    gaps = np.sort(np.diff(knots))
+    return len(gaps) > 1 and bool(gaps[-1] > _UNEVEN * gaps[len(gaps) // 4])
+
+
+def _overlap(gaps: np.ndarray) -> np.ndarray:
+    """The lower triangle of R, where ``∫ f″² = bᵀ R b`` for f″ = b at the inner knots."""
+    return np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
+
+
+def _graded_curves(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The curves' values, slopes and bends at the knots, and their roughness, for any gaps.
+
+    For values v, ``∫ f″² = |C B Δ v|²``. Δ takes differences, and C is well conditioned too.
+    All the disparity of scale is in B, which is bidiagonal, so that LAPACK finds even its
+    least singular values to full relative accuracy. Jacobi's method keeps that accuracy.
+    """
+    count, reach = len(gaps) + 1, np.sqrt(gaps[:-1] + gaps[1:])
+    root = np.linalg.cholesky(_overlap(gaps) / np.outer(reach, reach))  # the inverse of C
+    # A last row of zeros makes B square, so that LAPACK takes it as it is.
+    turns = np.diag(np.append(-1 / (reach * gaps[:-1]), 0)) + np.diag(1 / (reach * gaps[1:]), 1)
+    left, sizes, right = linalg.svd(turns, lapack_driver="gesvd")
+    rotation, triangle = np.linalg.qr(linalg.solve_triangular(root, left[:-1, :-1], lower=True))
+    graded = (triangle * sizes[:-1]) @ right[:-1] @ np.diff(np.eye(count), axis=0)
+    sizes, values, directions, scaling, *_ = linalg.lapack.dgejsv(graded.T, joba=0, jobr=0, jobp=0)
+
+    smoothest_first = np.argsort(sizes)
+    sizes = sizes[smoothest_first] * scaling[0] / scaling[1] * np.sqrt(count)
+    values = values[:, smoothest_first] * np.sqrt(count)
+    whitened = rotation @ directions[:, smoothest_first] * sizes
+    bends = np.zeros((count, count - 2))
+    bends[1:-1] = linalg.solve_triangular(root.T, whitened) / reach[:, None]
+    # Each piece takes its slope from its own ends, so it meets them whatever the rounding.
+    widths = gaps[:, None]
+    chords = np.diff(values, axis=0) / widths
+    starts = chords - widths * (2 * bends[:-1] + bends[1:]) / 6
+    end = chords[-1] + widths[-1] * bends[-2] / 6
+    return values, np.vstack([starts, end]), bends, sizes**2
 
 
 def cyclic_spline(knots: np.ndarray, period: float) -> PiecewiseBasis:
@@ -121,4 +208,4 @@ class ExactSplineBasis(Basis):
         return ExactSpline(self._unit(self.knots), nearest(self.knots, x[0]), scale)  # type: ignore[arg-type]
 
     def stand_in(self, x: Covariates, knots: int) -> Basis:
-        return natural_spline(quantile_knots(self.knots, knots))
+        return spline_for(self.knots, quantile_knots(self.knots, knots))
