@@ -77,7 +77,11 @@ def _fill_gaps(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     ]
     if not wanted:
         return knots
-    return distinct(np.append(knots, values[nearest(values, np.concatenate(wanted))]))
+    # Ties are judged among the values: among so few knots, outliers would set the scale.
+    added = values[nearest(values, np.concatenate(wanted))]
+    apart = np.abs(added - knots[nearest(knots, added)])
+    rounding = 1e-10 * np.diff(knots).min() + 4e-16 * np.abs(added)
+    return np.union1d(knots, added[apart > rounding])
 
 
 def cubic_spline(
@@ -91,7 +95,8 @@ def cubic_spline(
         values = distinct(x)
         knots = quantile_knots(values, count)
         knots = _fill_gaps(knots, values) if fill and len(values) > count else knots
-        return splines.natural_spline(knots), len(values) > len(knots)
+        basis = splines.spline_for(values, knots)
+        return basis, len(values) > len(basis.knots)
     values = distinct(np.append(x % period, (x % period).min() + period))
     knots = quantile_knots(values, count + 1)[:-1]
     return splines.cyclic_spline(knots, period), len(values) > count + 1
@@ -138,7 +143,7 @@ def _curve(
         knots = check_knots(knots)
         # Ends of the data that lie outside the knots become knots too.
         ends = [end for end in (x[0].min(), x[0].max()) if not knots[0] <= end <= knots[-1]]
-        return Built(splines.natural_spline(distinct(np.append(knots, ends))), lam, df)
+        return Built(splines.spline_for(distinct(x[0]), distinct(np.append(knots, ends))), lam, df)
     if isinstance(k, str) and k == "all":
         values = distinct(x[0])
         if len(values) > DENSE_KNOTS and period is None:
