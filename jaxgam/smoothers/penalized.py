@@ -16,6 +16,8 @@ from jax import Array, lax
 from jaxgam.linalg import dense
 from jaxgam.smoothers.protocol import Smoother, Trial, pytree, static
 
+_NEGLIGIBLE = 1e-8  # a penalty below this is of a curve that bends only towards a far outlier
+
 
 def lam_bounds(penalty: Array, information: Array) -> tuple[Array, Array]:
     """The ``log lam`` below which a penalty does nothing, and above which it does all.
@@ -37,7 +39,7 @@ def starting_lam(penalty: Array, information: Array) -> Array:
 
     From a smoother start, the search can miss a fast wiggle and settle on a line.
     """
-    acts = penalty > 0
+    acts = penalty > _NEGLIGIBLE
     logs = jnp.sum(jnp.log(jnp.where(acts, penalty, 1)), -1) / jnp.maximum(jnp.sum(acts, -1), 1)
     return typical_information(penalty, information) * jnp.exp(-logs)
 
