@@ -118,7 +118,7 @@ def sparse_rows(columns: Sequence[Any], values: Sequence[Any], size: int) -> Any
 def distinct(x: np.ndarray) -> np.ndarray:
     """The sorted distinct values; those that differ only by rounding count as one."""
     tie = 1e-10  # of the spread
-    coarse = 1e-6  # of the middle half's spread: a tolerance that only far outliers give
+    coarse = 1e-8  # of the middle half's spread: a tolerance that only far outliers give
     x = np.sort(x)
     median, spread = x[len(x) // 2], x[-1 - len(x) // 100] - x[len(x) // 100]
     tolerance = max(tie * spread, 1e-15 * (x[-1] - x[0]))

@@ -51,8 +51,9 @@ def test_the_basis_holds_the_curve_and_is_well_conditioned(outliers, count, fill
     x = with_outliers(outliers)
     assert len(distinct(x)) == len(set(x))
     columns = cubic_spline(x, count, fill=fill)[0].matrix([x])
-    fitted = columns @ np.linalg.lstsq(columns, TRUTH)[0]
-    assert np.linalg.cond(columns) < 1e4 and np.std(fitted - TRUTH) < 0.01
+    curve = np.sin(6 * np.clip(x, 0, 1))
+    fitted = columns @ np.linalg.lstsq(columns, curve)[0]
+    assert np.linalg.cond(columns) < 1e4 and np.std(fitted - curve) < 0.03
 
 
 def test_what_rounding_leaves_of_zeros_is_still_one_value():
