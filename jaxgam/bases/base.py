@@ -27,10 +27,21 @@ class Basis(ABC):
     penalty: np.ndarray  # (parameters, size): diagonals, of order 1 at a moderate smoothness
     lam_unit: np.ndarray  # (parameters,): the loop's lam divided by the user's
     n_lines: int  # how many leading coefficients are not penalized
+    selected: bool = False  # the last penalty is the one that `shrunk` puts on the lines
 
     @property
     def size(self) -> int:
         return self.penalty.shape[1]
+
+    @property
+    def curve_lams(self) -> int:
+        """How many lams are the term's own, as ``lam=`` gives them and a fit reports them."""
+        return len(self.lam_unit) - self.selected
+
+    @property
+    def flat(self) -> np.ndarray:
+        """Which coefficients those lams leave alone."""
+        return ~self.penalty[: self.curve_lams].any(axis=0)
 
     @property
     def linear(self) -> bool:
@@ -49,22 +60,38 @@ class Basis(ABC):
         """A `direct` basis that takes this one's place while smoothness is being chosen."""
         return self
 
-    def shrunk(self) -> "Basis":
-        """The basis with a light penalty on its lines, so that lam = inf leaves a constant.
+    def shrunk(self, kept: int) -> "Basis":
+        """The basis with one more lam, on all its lines but the first ``kept``.
 
-        This is the shrinkage smoother of Marra and Wood (2011).
+        This is the double penalty of Marra and Wood (2011). The new lam multiplies the sum of
+        the lines' squared coefficients. At equal lams it is slight, because backfitting keeps
+        the ratio of a term's lams.
         """
         if not self.direct:
             raise ValueError(
                 "select=True needs penalized terms: not a local smoother, a shape, or "
                 'k="all" on many values. Use s(x) with a number for k.'
             )
-        if self.n_lines < 2:
+        if self.n_lines <= kept:
             return self
-        penalty = self.penalty.copy()
-        least = np.min(penalty, axis=1, where=penalty > 0, initial=1, keepdims=True)
-        penalty[:, 1 : self.n_lines] = least / 100
-        return replace(self, penalty=penalty, n_lines=1)  # type: ignore[type-var]
+        slight = np.min(self.penalty, where=self.penalty > 0, initial=1) / 100
+        on_lines = np.zeros(self.size)
+        on_lines[kept : self.n_lines] = slight
+        return replace(  # type: ignore[type-var]
+            self,
+            penalty=np.vstack([self.penalty, on_lines]),
+            lam_unit=np.append(self.lam_unit, 1 / slight),
+            n_lines=kept,
+            selected=True,
+        )
+
+    def without_mean(self, x: Covariates) -> "Basis":
+        """The basis with each column's mean over these rows taken out, so its constant is 0."""
+        raise TypeError(f"A {type(self).__name__} cannot give up its constant.")
+
+    def means(self, x: Covariates) -> np.ndarray:
+        """Each column's mean over these rows."""
+        return self.transpose(x, np.ones(len(x[0]))) / len(x[0])
 
     def columns(self, x: Covariates) -> np.ndarray:
         """`matrix`, dense."""

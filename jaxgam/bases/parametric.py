@@ -42,10 +42,14 @@ class Parametric(Basis):
     def lam_unit(self) -> np.ndarray:  # type: ignore[override]
         return np.zeros(0)
 
+    @property
+    def has_factor(self) -> bool:
+        return any(isinstance(one, tuple) for one in self.codings)
+
     def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
         if not self.codings:
             return np.ones((len(x[0]), 1))
-        if len(self.codings) > 1 or isinstance(self.codings[0], tuple):
+        if len(self.codings) > 1 or self.has_factor:
             no_derivative(derivative, "A factor or an interaction")
 
         def columns(coding: Coding, values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Bases that are a polynomial between each pair of knots."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class PiecewiseBasis(Basis):
     lam_unit: np.ndarray
     n_lines: int
     period: float | None = None
+    selected: bool = field(default=False, kw_only=True)
 
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,6 +94,11 @@ class PiecewiseBasis(Basis):
             total += np.bincount(cell, values, len(powers)) @ powers
             values = values * position
         return total
+
+    def without_mean(self, x: Covariates) -> "PiecewiseBasis":
+        table = self.table.copy()
+        table[:, 0] -= self.means(x)
+        return replace(self, table=table)
 
     def smoother(self, x: Covariates, scale: np.ndarray | None) -> Piecewise:
         cell, position = np.empty(len(x[0]), np.int32), np.empty(len(x[0]))

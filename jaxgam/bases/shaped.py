@@ -26,14 +26,18 @@ class ShapedBasis(PiecewiseBasis):
         free = natural_spline(knots)
         return cls(knots, free.table, free.penalty, free.lam_unit, SHAPES[shape][0], None, shape)
 
-    def smoother(self, x: Covariates, scale: np.ndarray | None) -> Shaped:
+    @property
+    def constraints(self) -> np.ndarray:
+        """Rows of unit length whose products with the coefficients must not be negative."""
         order, sign = SHAPES[self.shape]
         cells = self.table[1:-1]
         # f″ is linear between knots. f′ is a weighted mean of its B-spline coefficients,
         # each of which is where the tangents to f′ at two neighbouring knots cross.
         rows = sign * (cells[1:, 2] if order == 2 else cells[:, 1] + cells[:, 2])
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        free = vars(super().smoother(x, scale))
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    def smoother(self, x: Covariates, scale: np.ndarray | None) -> Shaped:
+        free, rows = vars(super().smoother(x, scale)), self.constraints
         return Shaped(**free, constraints=rows, repair=np.linalg.pinv(rows))  # type: ignore[arg-type]
 
     def stand_in(self, x: Covariates, knots: int) -> Basis:

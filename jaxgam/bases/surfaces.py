@@ -1,6 +1,6 @@
 """Penalized surfaces: thin-plate splines and tensor products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, spatial, special
@@ -9,6 +9,9 @@ from jaxgam.bases.base import Basis, Covariates, no_derivative, row_product
 from jaxgam.bases.piecewise import PiecewiseBasis
 
 _CANDIDATES = 20_000
+# Knots for each coefficient, and their cap. The smoothest combinations of many knots follow the
+# data better than a few knots can, but each knot costs a logarithm at every row.
+SPARE_KNOTS, MAX_SPARE_KNOTS, MAX_RADIALS = 4, 1000, 4_000_000
 
 
 def _radial(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -28,6 +31,12 @@ class ThinPlate(Basis):
     penalty: np.ndarray
     lam_unit: np.ndarray
     n_lines: int
+    selected: bool = False
+
+    def without_mean(self, x: Covariates) -> "ThinPlate":
+        transform = self.transform.copy()
+        transform[0] -= self.means(x)
+        return replace(self, transform=transform)
 
     def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
         no_derivative(derivative, "A surface")
@@ -52,22 +61,24 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def thin_plate(x: Covariates, count: int, isotropic: bool = False) -> ThinPlate:
-    """Duchon's (1977) spline on at most ``count`` knots; the penalty is the bending energy.
+    """Duchon's (1977) spline of at most ``count`` coefficients; the penalty is the bending energy.
 
+    As in Wood's (2003) regression spline, they are the smoothest curves on a larger set of knots.
     Unless ``isotropic``, the variables are first stretched to equal spreads, keeping areas.
     """
     points, size = np.column_stack(x), len(x)
     centre, spread = np.median(points, axis=0), np.array([robust_spread(one) for one in x])
     unit = np.exp(np.mean(np.log(spread)))
     spread = np.full(size, unit) if isotropic else spread
-    knots = _spread_out((points - centre) / spread, count)
+    affordable = min(SPARE_KNOTS * count, MAX_SPARE_KNOTS, MAX_RADIALS // len(points))
+    knots = _spread_out((points - centre) / spread, max(count, affordable))
     plane = np.column_stack([np.ones(len(knots)), knots])
     if len(knots) < size + 2 or np.linalg.matrix_rank(plane, 1e-6) <= size:
         raise ValueError("its points are too few, or lie on a line. Use s(x) for one variable.")
     radial, free = _radial(knots, knots), linalg.null_space(plane.T)
     energy, directions = np.linalg.eigh(free.T @ radial @ free)
     energy, directions = energy[::-1], directions[:, ::-1]
-    kept = energy > 1e-14 * energy[0]
+    kept = (energy > 1e-14 * energy[0]) & (np.arange(len(energy)) < count - size - 1)
     # At the knots, these curves are orthogonal to the plane and have a mean square of 1.
     weights = free @ directions[:, kept] / energy[kept] * np.sqrt(len(knots))
     on_plane = np.linalg.lstsq(plane, radial @ weights, rcond=None)[0]
@@ -101,11 +112,17 @@ class Tensor(Basis):
     penalty: np.ndarray
     lam_unit: np.ndarray
     n_lines: int
+    selected: bool = False
+    removed: np.ndarray | float = 0.0  # from each column
+
+    def without_mean(self, x: Covariates) -> "Tensor":
+        return replace(self, removed=self.removed + self.means(x))
 
     def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
         no_derivative(derivative, "A surface")
         pairs = zip(self.margins, x, strict=True)
-        return row_product([margin.matrix([one]) for margin, one in pairs])[:, self.kept]
+        products = row_product([margin.matrix([one]) for margin, one in pairs])
+        return products[:, self.kept] - self.removed
 
 
 def tensor(margins: list[PiecewiseBasis], interaction: bool) -> Tensor:

@@ -16,7 +16,7 @@ from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import Inputs, local_scoring
 from jaxgam.fitting.shared import Shared
-from jaxgam.fitting.state import Settings, Status
+from jaxgam.fitting.state import Settings, Status, solved
 from jaxgam.linalg.programs import quick_jit
 
 MAX_CHUNK = 32  # on a CPU; a vmapped loop runs until its slowest member ends
@@ -116,7 +116,8 @@ def fit_batch(
         return Members(*map(np.concatenate, zip(*parts, strict=True)))
 
     members = attempt(np.arange(count), min(FIRST_CAP, max_iter), inverse)
-    again = members.status != 0 if inverse is not None else members.status == Status.MAX_ITERATIONS
+    capped = members.status == Status.MAX_ITERATIONS
+    again = capped if inverse is None else ~solved(members.status)
     if again.any():
         for part, redone in zip(
             members, attempt(np.flatnonzero(again), max_iter, None), strict=True

@@ -124,6 +124,7 @@ class Family:
     constants: Params
     predictors: int | None = None  # how many formulas it takes; None for any number
     has_scale = False  # the loss is an unscaled deviance, and a dispersion is estimated
+    has_dispersion = False  # one of `params` is a dispersion, which a row's weight divides
     concave = False  # the observed information is never negative
     rowwise = True  # the log-likelihood is a sum over rows
     information: str | None = None  # None lets the fit choose
@@ -175,7 +176,30 @@ class Family:
         vars(other).update(changes)
         return other
 
+    @property
+    def separable(self) -> bool:
+        """Whether some responses are fitted best by an infinite predictor, on a log-like scale."""
+        return False
+
+    @property
+    def needs_precision(self) -> bool:
+        """Whether a row of weight 2 differs from that row drawn twice, inside the loop."""
+        return self.refreshes or self.has_dispersion
+
+    @property
+    def estimates_scale(self) -> bool:
+        """Whether tests are t and F, not normal and χ²."""
+        return self.has_scale
+
     # One observation.
+
+    def row_params(self, params: Params, precision: Array | None) -> Params:
+        """The parameters of the distribution of a row with this weight."""
+        return params
+
+    def repeats(self, weights: Array, precision: Array) -> Array:
+        """What a row's log-likelihood, at its `row_params`, is multiplied by."""
+        return weights
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         """The log-likelihood, less anything that is free of eta and the parameters."""
@@ -226,13 +250,23 @@ class Family:
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         """Each row's deviance, or −2 × its log-likelihood."""
         eta = jnp.where(data.weights > 0, eta, data.neutral[:, None])
-        rows = jax.vmap(lambda y, one: self.loglik(y, one, **params))(data.y, by_row(eta))
-        return 2 * data.weights * (data.saturated - rows.astype(eta.dtype))
+        rows = self.over_rows(self.loglik, data, params, by_row(eta)).astype(eta.dtype)
+        return 2 * self.repeats(data.weights, data.precision) * (data.saturated - rows)
+
+    def over_rows(
+        self, function: Callable[..., Array], data: Data, params: Params, *columns: Array
+    ) -> Array:
+        """``function(y, *columns, **params)`` for each row, at that row's own parameters."""
+
+        def row(y: Array, precision: Array | None, *values: Array) -> Array:
+            return function(y, *values, **self.row_params(params, precision))
+
+        return jax.vmap(row)(data.y, data.precision, *columns)
 
     def deviances(self, data: Data, eta: Array, params: Params) -> Array:
         """Each row's deviance, with the parameters held at their estimates."""
         if params:
-            saturated = jax.vmap(lambda y: self.saturated(y, **params))(data.y)
+            saturated = self.over_rows(self.saturated, data, params)
             data = data._replace(saturated=saturated.astype(eta.dtype))
         return self.loss(data, eta, params)
 
@@ -316,10 +350,6 @@ class Family:
         """The response's distribution, as an object with SciPy's `cdf` and `ppf`, or None."""
         return None
 
-    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        """A reason to distrust a fit that converged; eta has a row for each of y."""
-        return None
-
     def describe(self) -> str:
         """The family, for a summary."""
         return self.name
@@ -361,17 +391,6 @@ def require_numbers(y: np.ndarray, levels: tuple[str, ...], label: str, family: 
         raise ValueError(
             f"The response {label!r} has {y.shape[1]} columns, but the {family} family takes one."
         )
-
-
-def separation(least: np.ndarray) -> str | None:
-    """A warning, given each row's least class probability, if some have been driven to 0."""
-    if count := int(np.sum(least < 1e-10)):
-        return (
-            f"{count} fitted probabilities are numerically 0 or 1: the predictors separate the "
-            "classes there. Predictions are finite, but the smoothness, standard errors and "
-            "p-values of the terms responsible mean little. Fix lam, or drop or merge those terms."
-        )
-    return None
 
 
 def _register(cls: type[Family]) -> None:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import logit, logsumexp
 
 from jaxgam.errors import check_size
-from jaxgam.families.base import Family, Params, separation
+from jaxgam.families.base import Family, Params
 from jaxgam.families.links import softplus
 
 
@@ -18,6 +18,10 @@ class Categorical(Family):
 
     def __init__(self) -> None:
         self.params, self.constants = {}, {}
+
+    @property
+    def separable(self) -> bool:
+        return True
 
     def adapt(
         self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
@@ -83,10 +87,6 @@ class Multinomial(Categorical):
         shares = self._shares(y, weights)
         return jnp.log(shares[1:] / shares[0]), {}
 
-    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        odds = np.column_stack([np.zeros(len(y)), eta])
-        return separation(np.exp(-np.ptp(odds, axis=1)))
-
     def suffixes(self, count: int) -> list[str]:
         return [f"@{level}" for level in self.levels[1:]] or super().suffixes(count)
 
@@ -121,9 +121,6 @@ class Ordinal(Categorical):
 
     def mean(self, eta: Array, **params: Array) -> Array:
         return jnp.diff(lax.logistic(self.report(params)["thresholds"] - eta), prepend=0, append=1)
-
-    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        return separation(np.exp(-np.abs(eta - np.median(eta))))
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         cuts = logit(jnp.cumsum(self._shares(y, weights))[:-1])

@@ -40,6 +40,10 @@ class PartialLikelihood(Family):
     def __init__(self) -> None:
         self.params, self.constants = {}, {}
 
+    @property
+    def separable(self) -> bool:
+        return True
+
     def start(self, y: Array, weights: Array) -> tuple[float, Params]:
         return 0.0, {}
 

@@ -13,6 +13,8 @@ from scipy import stats
 from jaxgam.families.base import Params, floats, weighted_mean
 from jaxgam.families.exponential import Linked, Poisson, draw_poisson
 
+MAX_THETA = 1e6  # here a negative binomial is a Poisson, for any count that is likely to be met
+
 
 def _stirling_rest(x: Array) -> Array:
     """``log Γ(x) − (x − 1/2) log(x + 8) + x``, to 1e-11. It is nearly constant for large x."""
@@ -77,7 +79,7 @@ class NegativeBinomial(Parametrised, Poisson):
         self._declare("theta", theta, 0.0)
 
     def report(self, params: Params) -> Params:
-        return {"theta": _capped(params["raw_theta"], 1e6)} if params else {}
+        return {"theta": _capped(params["raw_theta"], MAX_THETA)} if params else {}
 
     def _part(self, y: Array, mean: Array, params: Params) -> Array:
         theta = self.shape(params)["theta"]
@@ -95,7 +97,9 @@ class NegativeBinomial(Parametrised, Poisson):
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = self.interior(weighted_mean(y, weights))
         excess = weighted_mean((y - mean) ** 2 - y, weights) / mean**2
-        return self.link(mean), {"raw_theta": -jnp.log(jnp.clip(excess / 2, 0.02, 5))}
+        raw = -jnp.log(jnp.clip(excess / 2, 0.02, 5))
+        # Counts that are all 0 would drive theta to 0, where they no longer tell of their mean.
+        return self.link(mean), {"raw_theta": jnp.where(jnp.any(y > 0), raw, math.log(MAX_THETA))}
 
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         theta, (first, second) = self.shape(params)["theta"], jax.random.split(key)
@@ -108,8 +112,34 @@ class NegativeBinomial(Parametrised, Poisson):
         return stats.nbinom(theta, theta / (theta + self.mean(jnp.asarray(eta))))
 
 
-class Tweedie(Parametrised):
-    """Zeros and positive values, with variance ``phi × mean^power``; 1 < power < 2.
+class Dispersed(Parametrised):
+    """A family whose weights are precisions: a row's variance is divided by its weight."""
+
+    has_dispersion = True
+    dispersion: tuple[str, float]  # a raw parameter, and what it is in logs of the variance
+
+    def row_params(self, params: Params, precision: Array | None) -> Params:
+        assert precision is not None
+        name, power = self.dispersion
+        return {**params, name: params[name] - power * jnp.log(_or_one(precision))}
+
+    def repeats(self, weights: Array, precision: Array) -> Array:
+        return weights / _or_one(precision)
+
+    def _at_typical_weight(self, params: Params, weights: Array) -> Params:
+        """The parameters at which a row of the mean weight has those given."""
+        return self.row_params(params, jnp.sum(weights > 0) / jnp.sum(weights))
+
+    def density(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return self.loglik(y, eta, **self.row_params(params, weight))
+
+
+def _or_one(precision: Array) -> Array:
+    return jnp.where(precision > 0, precision, 1)
+
+
+class Tweedie(Dispersed):
+    """Zeros and positive values, with variance ``phi × mean^power / weight``; 1 < power < 2.
 
     ``phi`` is always estimated, and ``power`` unless it is given.
     """
@@ -117,6 +147,8 @@ class Tweedie(Parametrised):
     name = "tweedie"
     default_link = "log"
     support = "values that are not negative"
+    has_edge = True
+    dispersion = ("raw_phi", 1.0)
 
     def __init__(
         self, power: float | None = None, link: Any = None, *, information: str | None = None
@@ -124,6 +156,10 @@ class Tweedie(Parametrised):
         super().__init__(link, information=information)
         self._declare("power", power, 0.0, 1, 2)
         self._declare("phi", None, 0.0)
+
+    @property
+    def estimates_scale(self) -> bool:
+        return True
 
     def report(self, params: Params) -> Params:
         power = (
@@ -164,10 +200,12 @@ class Tweedie(Parametrised):
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = self.interior(weighted_mean(y, weights))
         phi = weighted_mean((y - mean) ** 2, weights) / mean ** self.constants.get("power", 1.5)
-        return self.link(mean), {**self.params, "raw_phi": jnp.log(phi / 2)}
+        params = {**self.params, "raw_phi": jnp.log(phi / 2)}
+        return self.link(mean), self._at_typical_weight(params, weights)
 
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
-        shape, mean, (first, second) = self.shape(params), self.mean(eta), jax.random.split(key)
+        shape = self.shape(self.row_params(params, weight))
+        mean, (first, second) = self.mean(eta), jax.random.split(key)
         phi, p = shape["phi"], shape["power"]
         jumps = draw_poisson(first, mean ** (2 - p) / (phi * (2 - p)))
         total = jax.random.gamma(second, jnp.maximum(jumps, 1) * (2 - p) / (p - 1))
@@ -237,10 +275,11 @@ class Beta(Parametrised):
         return stats.beta(*self._ab(jnp.asarray(eta), params))
 
 
-class StudentT(Parametrised):
-    """Heavy-tailed errors of scale ``sigma``. ``df`` is estimated, above 2, unless given."""
+class StudentT(Dispersed):
+    """Heavy-tailed errors of scale ``sigma / √weight``; ``df``, unless given, is above 2."""
 
     name = "student_t"
+    dispersion = ("raw_sigma", 0.5)
 
     def __init__(
         self, df: float | None = None, link: Any = None, *, information: str | None = None
@@ -271,17 +310,15 @@ class StudentT(Parametrised):
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = weighted_mean(y, weights)
-        return self.link(mean), {
-            **self.params,
-            "raw_sigma": jnp.log(weighted_mean(jnp.abs(y - mean), weights)),
-        }
+        params = {**self.params, "raw_sigma": jnp.log(weighted_mean(jnp.abs(y - mean), weights))}
+        return self.link(mean), self._at_typical_weight(params, weights)
 
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
-        shape = self.shape(params)
+        shape = self.shape(self.row_params(params, weight))
         return self.mean(eta) + shape["sigma"] * jax.random.t(key, shape["df"])
 
     def distribution(
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
-        shape = self.shape(params)
+        shape = self.shape(self.row_params(params, jnp.asarray(weights)))
         return stats.t(shape["df"], self.mean(jnp.asarray(eta)), shape["sigma"])

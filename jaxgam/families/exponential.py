@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 from scipy import stats
 
-from jaxgam.families.base import Family, Params, require, require_numbers, separation, weighted_mean
+from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
 from jaxgam.families.links import LINKS, Function, Link, as_link
 
 
@@ -22,6 +22,7 @@ class Linked(Family):
     default_link = "identity"
     concave_links: tuple[str, ...] = ()
     support = "finite values"
+    has_edge = False  # the response can lie on the edge of the mean's range
 
     def __init__(
         self, link: str | Link | Function | None = None, *, information: str | None = None
@@ -32,6 +33,10 @@ class Linked(Family):
         self.information = information
         self.concave = any(self.link == LINKS[name] for name in self.concave_links)
         self.params, self.constants = {}, {}
+
+    @property
+    def separable(self) -> bool:
+        return self.has_edge and self.link.name in ("log", "logit", "probit", "cloglog")
 
     def mean(self, eta: Array, **params: Array) -> Array:
         return self.link.inverse(eta)
@@ -85,7 +90,7 @@ class Binomial(Linked):
     the numbers of trials as weights. The default link is the logit."""
 
     name = "binomial"
-    discrete = True
+    discrete = has_edge = True
     default_link = "logit"
     concave_links = ("logit", "probit", "cloglog")
     support = "values from 0 to 1 (for counts, write cbind(successes, failures))"
@@ -135,18 +140,12 @@ class Binomial(Linked):
         trials = np.maximum(np.round(weights), 1)
         return _Rate(stats.binom(trials, self.mean(jnp.asarray(eta))), trials)
 
-    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        if np.max(np.abs(eta)) < 3 or (self.link.name == "logit" and np.max(np.abs(eta)) < 15):
-            return None
-        mean = np.asarray(self.mean(jnp.asarray(eta)))
-        return separation(np.minimum(mean, 1 - mean))
-
 
 class Poisson(Linked):
     """Counts. The default link is the logarithm."""
 
     name = "poisson"
-    discrete = True
+    discrete = has_edge = True
     default_link = "log"
     concave_links: tuple[str, ...] = ("log", "identity", "sqrt")
     support = "values that are not negative"
@@ -173,9 +172,6 @@ class Poisson(Linked):
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
         return stats.poisson(self.mean(jnp.asarray(eta)))
-
-    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        return vanishing_means(self.link, y, eta)
 
 
 class Gamma(Linked):
@@ -281,13 +277,3 @@ def draw_poisson(key: Array, mean: Array) -> Array:
     # JAX's sampler works in float32, whose rounding distorts it for large means.
     normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, dtype=mean.dtype))
     return jnp.where(mean > 1e4, normal, jax.random.poisson(key, jnp.minimum(mean, 1e4)))
-
-
-def vanishing_means(link: Link, y: np.ndarray, eta: np.ndarray) -> str | None:
-    """A warning when the fitted counts of some rows have been driven to zero."""
-    if link.name != "log" or (y.any() and eta.min() > min(np.log(y.mean()), 0) - 22):
-        return None
-    return (
-        "Some fitted means are numerically 0: a term can single out rows whose counts are all "
-        "zero. Its standard errors and p-values mean little. Fix lam, or drop or merge that term."
-    )

@@ -109,6 +109,10 @@ class Robust(Family):
     def base(self) -> Family:
         return self.constants["family"]
 
+    @property
+    def separable(self) -> bool:
+        return self.base.separable
+
     def around(self, base: Family) -> "Robust":
         """The same damping of another family."""
         shared = ("params", "has_scale", "has_deviance", "has_intercept", "discrete", "levels")
@@ -122,6 +126,12 @@ class Robust(Family):
     ) -> tuple[Family, np.ndarray, np.ndarray]:
         base, y, weights = self.base.adapt(y, weights, levels, label)
         return self.around(base), y, weights
+
+    def row_params(self, params: Params, precision: Array | None) -> Params:
+        return self.base.row_params(params, precision)
+
+    def repeats(self, weights: Array, precision: Array) -> Array:
+        return self.base.repeats(weights, precision)
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         return self.base.loglik(y, eta, **params)
@@ -151,9 +161,6 @@ class Robust(Family):
 
     def distribution(self, eta: Any, weights: Any, scale: float, params: Params) -> Any:
         return self.base.distribution(eta, weights, scale, params)
-
-    def doubt(self, y: np.ndarray, eta: np.ndarray) -> str | None:
-        return self.base.doubt(y, eta)
 
     def describe(self) -> str:
         rho = f"{self.rho}, k={self.constants['k']:g}" if self.rho in _RHO else "your own rho"
@@ -186,9 +193,9 @@ class Robust(Family):
         """Each row's scaled deviance, and its largest log-likelihood."""
         best = data.extra.best
         if best is None:
-            top = jax.vmap(lambda y: self.saturated(y, **params))(data.y).astype(eta.dtype)
+            top = self.over_rows(self.saturated, data, params).astype(eta.dtype)
         else:
-            top = jax.vmap(lambda y, one: self.loglik(y, one, **params))(data.y, best)
+            top = self.over_rows(self.loglik, data, params, best)
         deviance = self.base.loss(data._replace(saturated=top), eta, params)
         return deviance / jnp.where(data.weights > 0, data.counts, 1) / data.extra.scale, top
 
@@ -198,7 +205,9 @@ class Robust(Family):
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         rows = self.deviances(data, eta, params)
         if params:
-            rows -= 2 * data.weights * self._rows(data, eta, params)[1]
+            rows -= (
+                2 * self.repeats(data.weights, data.precision) * self._rows(data, eta, params)[1]
+            )
         return data.extra.gain * (rows + 2 * data.extra.bias * eta[0]) + data.extra.shift
 
     def damping(self, data: Data, eta: Array, params: Params) -> tuple[Array, Array]:

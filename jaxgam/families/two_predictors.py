@@ -61,6 +61,10 @@ class ZeroInflatedPoisson(_Two):
     name = "zero_inflated_poisson"
     discrete = True
 
+    @property
+    def separable(self) -> bool:
+        return True
+
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         count = y * eta[0] - jnp.exp(eta[0]) - lax.lgamma(y + 1)
         return jnp.where(y > 0, count, eta[1] + softplus(count - eta[1])) - softplus(eta[1])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion
-from jaxgam.fitting import selection
+from jaxgam.fitting import selection, separation
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Local, Point, Problem, Settings, Step
 from jaxgam.fitting.tuning import match_df
@@ -25,7 +25,11 @@ def information(
     if family.rowwise:
         return design.gram(weights, coarse)
     (stack,) = design.stacks
-    return family.curvature(problem.data, eta, stack.member(0).columns)
+    gram = family.curvature(problem.data, eta, stack.member(0).columns)
+    if problem.prior is None:
+        return gram
+    prior = separation.as_matrices(problem.prior)
+    return gram + lax.cond(separation.in_force(problem), design.gram, lambda _: 0 * gram, prior)
 
 
 def restrict(design: Design, gram: Array) -> Array:
@@ -47,7 +51,7 @@ class Direct:
         return selection.start(point)
 
     def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step:
-        design, family, method = problem.design, problem.family, self.settings.method
+        design, method = problem.design, self.settings.method
         expansion = local.expansion
         whole = information(problem, point.eta, expansion.weights, self.coarse)
         gram = restrict(design, whole)
@@ -58,7 +62,7 @@ class Direct:
             lam = jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
 
         def weights_at(eta: Array, theta: Array) -> Array:
-            return family.expand(problem.data, eta, theta, self.settings.expected).weights
+            return separation.expand(problem, eta, theta, self.settings.expected).weights
 
         def gram_at(eta: Array, theta: Array) -> Array:
             return restrict(design, information(problem, eta, weights_at(eta, theta)))
@@ -81,7 +85,9 @@ class Direct:
                     point.eta,
                     point.theta,
                 )[1](restrict(design, choice.sensitivity))
-                tilt = jnp.where(design.free, rough.design.transpose(on_eta), 0)
+                # Under separation it would reward any lam that makes more weights vanish.
+                tilting = design.free & ~separation.in_force(problem)
+                tilt = jnp.where(tilting, rough.design.transpose(on_eta), 0)
                 memory = memory._replace(
                     tilt=jnp.where(jnp.isfinite(tilt), tilt, old.tilt), theta_tilt=on_theta
                 )

@@ -14,9 +14,10 @@ from jax.scipy.sparse.linalg import gmres
 
 from jaxgam.families.base import Family
 from jaxgam.fitting import local_scoring as loop
+from jaxgam.fitting import separation
 from jaxgam.fitting.backfit import Lines, Sweeper
 from jaxgam.fitting.design import Design
-from jaxgam.fitting.state import Point, Problem, Settings, State
+from jaxgam.fitting.state import Point, Problem, Settings, State, Status
 from jaxgam.linalg.dense import epsilon
 
 Linear = Callable[[Array], Array]
@@ -44,7 +45,7 @@ def differentiable(
         return loop.set_up(design, family, inputs._replace(start=start))
 
     def equations(flat: Array) -> Array:
-        return _equations(*at(flat), settings)
+        return _equations(*at(flat), settings, status == Status.SEPARATED)
 
     solve = _solve_dense if design.solver == "direct" else _solve_iteratively
     with jax.default_matmul_precision("highest"):
@@ -53,16 +54,16 @@ def differentiable(
     return state._replace(lam=lam)
 
 
-def _equations(problem: Problem, point: Point, settings: Settings) -> Array:
+def _equations(problem: Problem, point: Point, settings: Settings, separated: Array) -> Array:
     """What is zero at the solution: the penalized score, or the change made by one sweep."""
     design, family = problem.design, problem.family
-    data = family.refresh(problem.data, point.eta, point.theta)
-    expansion = family.expand(data, point.eta, point.theta, settings.expected)
+    problem = loop.refreshed(problem, point, separated)
+    expansion = separation.expand(problem, point.eta, point.theta, settings.expected)
     if design.solver == "direct":
         score = design.transpose(expansion.score) - point.lam @ design.penalty * point.coef
         return jnp.concatenate([jnp.where(design.free, score, -point.coef), expansion.param_score])
     if not family.concave:
-        expansion = loop.positive(expansion, data.weights)
+        expansion = loop.positive(expansion, problem.data.weights)
     lines = Lines(design, settings.modified, point.coef.dtype)
     nothing = jnp.zeros(point.coef.size + point.theta.size, point.coef.dtype)
     sweeper = Sweeper(design, lines, expansion, point.lam)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion, Family, by_row
+from jaxgam.fitting import separation
 from jaxgam.fitting.backfit import Backfit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import Direct
@@ -31,7 +32,6 @@ from jaxgam.linalg.programs import quick_jit
 
 MAX_ITER = 200
 MAX_HALVINGS = 100
-SEPARATED = 25  # iterations, after which smoothness is held if some weights have vanished
 PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
 
 
@@ -48,24 +48,26 @@ class Inputs(NamedTuple):
 
     y: Array
     weights: Array
-    precision: Array | None  # the weights before resampling, for a family that `refreshes`
+    precision: Array | None  # the weights before resampling, for a family that needs them
     offset: Array  # (K, n)
     lam: Array  # (m,), in the units of x; NaN where a df target or the method decides
     observations: Array
     start: Start
     warm: Array  # whether to use `start`
+    separated: Array  # whether to begin with the weak prior, as a related fit needed it
 
 
 class _Carry(NamedTuple):
     point: Point
     memory: Any
-    iteration: Array
+    iteration: Array  # since the start, or since starting again with the weak prior
+    n_iter: Array
     status: Array
     full_step: Array  # the last step was taken whole
     guarded: Array  # iterations still to take with weights made positive
     best: Array  # the least decrement so far, and the iterations since
     since_best: Array
-    held: Array  # the classes are separated, and smoothness is no longer chosen
+    separated: Array  # there is no optimum without the weak prior, which is now in force
 
 
 def make_inputs(
@@ -83,8 +85,8 @@ def make_inputs(
     size = sum(xp.size(value) for value in family.params.values())
     cold = Start(xp.zeros(design.free.size, dtype), xp.zeros(size, dtype), lam)
     count = xp.sum(weights > 0).astype(dtype)
-    precision, warm = weights if family.refreshes else None, xp.asarray(start is not None)
-    return Inputs(y, weights, precision, offset, lam, count, start or cold, warm)
+    precision, warm = weights if family.needs_precision else None, xp.asarray(start is not None)
+    return Inputs(y, weights, precision, offset, lam, count, start or cold, warm, xp.asarray(False))
 
 
 def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Point]:
@@ -98,16 +100,27 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     offset = jnp.where(live | jnp.isfinite(offset), offset, 0)
     neutral, params = family.start(y, weights)
     neutral = jnp.broadcast_to(jnp.asarray(neutral, dtype), len(offset))
-    coef = (neutral - offset @ weights / jnp.sum(weights)) @ design.constant
-    coef = jnp.where(inputs.warm, inputs.start.coef, coef)
+    level = neutral - offset @ weights / jnp.sum(weights)
+    coef = jnp.where(inputs.warm, inputs.start.coef, level @ design.constant)
     theta = jnp.where(inputs.warm, inputs.start.theta, family.flatten(params, dtype))
     lam = jnp.where(jnp.isnan(inputs.lam), inputs.start.lam, inputs.lam) * design.lam_unit
     lam = jnp.minimum(lam, float(jnp.finfo(dtype).max) ** 0.4)  # infinite, to every digit
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
     data = family.prepare(y, weights, lax.stop_gradient(neutral))
     data = data._replace(precision=inputs.precision)
-    problem = Problem(design, family, data, is_open, inputs.observations)
+    problem = Problem(design, family, data, is_open, inputs.observations, level[:, None] + offset)
     return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
+
+
+def refreshed(problem: Problem, point: Point, separated: Array | None) -> Problem:
+    """The problem, with what is held within an iteration brought up to date.
+
+    ``separated`` says whether the weak prior is in force; None leaves it out of the program.
+    """
+    problem = problem._replace(data=problem.family.refresh(problem.data, point.eta, point.theta))
+    if not problem.family.separable or separated is None:
+        return problem
+    return problem._replace(prior=separation.prior_weights(problem, point.eta, separated))
 
 
 def local_scoring(
@@ -124,24 +137,37 @@ def local_scoring(
         problem, point = set_up(design, family, inputs)
         solver = solver or (Direct if design.solver == "direct" else Backfit)(settings)
         zero, dtype = jnp.zeros((), jnp.int32), point.coef.dtype
-        carry = _Carry(
+        can_separate = family.separable and solver.searches
+        no_events = can_separate & jnp.all(problem.data.y == 0)
+        first = _Carry(
             point,
             solver.start(problem, point),
+            zero,
             zero,
             zero + RUNNING,
             jnp.asarray(inputs.warm),  # a constant is too poor a fit to choose smoothness at
             jnp.where(inputs.warm, zero, zero + 2),
             jnp.asarray(jnp.inf, dtype),
             zero,
-            zero != 0,
+            inputs.separated | no_events,
         )
+
+        def iterate(carry: _Carry) -> _Carry:
+            moved = _iterate(problem, solver, settings, carry)
+            if not can_separate:
+                return moved
+            # A run to infinity has spoilt the point and its lam, so the prior starts afresh.
+            again = first._replace(n_iter=moved.n_iter, separated=moved.separated)
+            restarts = moved.separated & ~carry.separated
+            return jax.tree.map(lambda a, b: jnp.where(restarts, a, b), again, moved)
+
         carry = lax.while_loop(
-            lambda carry: (carry.status == RUNNING) & (carry.iteration < max_iter),
-            lambda carry: _iterate(problem, solver, settings, carry),
-            carry,
+            lambda carry: (carry.status == RUNNING) & (carry.n_iter < max_iter), iterate, first
         )
         status = jnp.where(carry.status == RUNNING, Status.MAX_ITERATIONS.value, carry.status)
-        state = conclude(problem, carry.point, settings, status, carry.iteration)
+        regularised = (status == Status.CONVERGED) & carry.separated
+        status = jnp.where(regularised, Status.SEPARATED.value, status)
+        state = conclude(problem, carry.point, settings, status, carry.n_iter)
         return state._replace(lam=jnp.where(jnp.isnan(inputs.lam), state.lam, inputs.lam))
 
 
@@ -150,18 +176,18 @@ def conclude(
 ) -> State:
     """The result at a point."""
     family, params = problem.family, problem.family.unflatten(point.theta)
-    data = family.refresh(problem.data, point.eta, point.theta)
-    final = family.expand(data, point.eta, point.theta, settings.expected)
+    problem = refreshed(problem, point, status == Status.SEPARATED)
+    final = family.expand(problem.data, point.eta, point.theta, settings.expected)
     return State(
         point.coef,
         by_row(point.eta),
         point.lam / problem.design.lam_unit,
         params,
-        jnp.sum(family.deviances(data, point.eta, params)),
+        jnp.sum(family.deviances(problem.data, point.eta, params)),
         status,
         n_iter,
         by_row(final.score),
-        by_row(own_weights(final)),
+        by_row(own_weights(final) + (0 if problem.prior is None else problem.prior)),
     )
 
 
@@ -183,9 +209,9 @@ def compiled(
 def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry) -> _Carry:
     point, family = carry.point, problem.family
     eps = epsilon(point.coef)
-    data = family.refresh(problem.data, point.eta, point.theta)
-    problem = problem._replace(data=data)
-    expansion = raw = family.expand(data, point.eta, point.theta, settings.expected)
+    problem = refreshed(problem, point, carry.separated if solver.searches else None)
+    data = problem.data
+    expansion = raw = separation.expand(problem, point.eta, point.theta, settings.expected)
     if settings.hold_params:
         identity = jnp.eye(point.theta.size, dtype=point.theta.dtype)
         expansion = raw = raw._replace(
@@ -205,26 +231,23 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
         scale = (jnp.abs(deviance) + floor) / problem.observations
     else:
         scale = jnp.ones_like(deviance)
-    certain = held = jnp.zeros((), bool)
-    if family.discrete:
-        least = jnp.abs(own_weights(expansion)) / jnp.where(data.weights > 0, data.weights, 1)
-        least = jnp.min(least, where=data.weights > 0, initial=1)
-        # Vanishing weights reward any lam that separates the classes further, without end.
-        exact = deviance < 2 * (len(point.lam) + len(point.eta))
-        late = exact | (carry.iteration >= SEPARATED)
-        held = carry.held | ((least < 1e-10) & late & (settings.method is not None))
-        certain = held | (least < eps**2)
+    held = separation.in_force(problem) & (carry.iteration >= separation.TUNINGS)
     local = Local(expansion, deviance, scale, floor, carry.full_step & ~held, carry.iteration)
-    step = solver.step(problem, point, local, carry.memory)
+    step = separation.along_step(
+        problem, point.eta, solver.step(problem, point, local, carry.memory)
+    )
 
     finite = jnp.isfinite(step.decrement)
     # The last step is still taken, and leaves a small fraction of this.
     loose = settings.loose or problem.design.binned or problem.design.may_cycle
     tolerance = max(eps**0.75, 1e-6 if loose else 0)
-    if family.discrete:
-        # Under separation there is no optimum to reach, only a deviance that stops falling.
-        tolerance = jnp.where(certain, max(tolerance, 1e-4), tolerance)
     small = finite & (jnp.abs(step.decrement) <= tolerance * scale + floor)
+    separating = jnp.zeros((), bool)
+    if problem.prior is not None:
+        adaptive = settings.method is not None or problem.design.has_df
+        separating = ~carry.separated & separation.runs_away(
+            problem, point.eta, own_weights(raw), step, small, carry.iteration, adaptive
+        )
     length = jnp.asarray(finite, deviance.dtype)
     if solver.searches:
         size = jnp.sum(jnp.abs(expansion.loss) + jnp.abs(data.weights * data.saturated))
@@ -261,12 +284,13 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry
         point,
         step.memory,
         carry.iteration + 1,
+        carry.n_iter + 1,
         status.astype(jnp.int32),
         (length > 0.4) | small,
         pause,
         jnp.where(improved, step.decrement, carry.best),
         since_best,
-        held,
+        carry.separated | separating,
     )
 
 
@@ -289,7 +313,7 @@ def positive(expansion: Expansion, prior: Array) -> Expansion:
     own = jnp.where(own > 0, own, fallback)
     diagonal = jnp.abs(jnp.diagonal(expansion.param_weights))
     return expansion._replace(
-        weights=jnp.eye(len(own), dtype=own.dtype)[..., None] * own,
+        weights=separation.as_matrices(own),
         cross=jnp.zeros_like(expansion.cross),
         param_weights=jnp.diag(diagonal),
     )

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgam.fitting import criteria
+from jaxgam.fitting import criteria, separation
 from jaxgam.fitting.state import Local, Point, Problem, Settings
 from jaxgam.linalg import dense
-from jaxgam.smoothers.penalized import lam_bounds
+from jaxgam.smoothers.penalized import lam_bounds, straightening_lam
 
 MAX_TRIALS = 12
 MAX_STEP = 4.0
+CAUTIOUS_STEP = 2.0  # in log lam, for each iteration in which the weights cannot be relied on
 
 GramAt = Callable[[Array, Array], Array]  # XᵀWX as a function of eta and theta
 
@@ -57,8 +58,7 @@ def choose(
     eps = dense.epsilon(gram)
     tolerance = max(eps**0.33, 3e-3 if settings.loose or design.binned else 0)
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
-    low, high = lam_bounds(design.penalty, jnp.diagonal(gram))
-    low, high = jnp.maximum(low, origin - memory.reach), jnp.minimum(high, origin + memory.reach)
+    low, high = _range(problem, gram, origin, memory.reach)
     movable = problem.open & local.trusted
 
     def slopes_at(lam: Array) -> tuple[Array, criteria.Slopes]:
@@ -134,6 +134,26 @@ def choose(
     reach = jnp.where(swings, jnp.abs(move) / 2, jnp.minimum(growth * memory.reach, 30))
     settled = choice.settled & (local.trusted | ~jnp.any(problem.open))
     return choice._replace(settled=settled), memory._replace(move=move, reach=reach)
+
+
+def _range(problem: Problem, gram: Array, origin: Array, reach: Array) -> tuple[Array, Array]:
+    """The range of ``log lam`` that this iteration may search.
+
+    Weights that can be negative or vanish make the working problem a poor guide far from its
+    own lam, and reward a lam that makes it singular. Steps are then short, except where the
+    term is as good as a line anyway.
+    """
+    information, penalty = jnp.diagonal(gram), problem.design.penalty
+    low, high = lam_bounds(penalty, information)
+    low, high = jnp.maximum(low, origin - reach), jnp.minimum(high, origin + reach)
+    family = problem.family
+    cautious = separation.in_force(problem) | (not (family.concave or family.has_expected))
+    straight = straightening_lam(penalty, information) + CAUTIOUS_STEP
+    fall, rise = jnp.minimum(origin, straight) - CAUTIOUS_STEP, origin + CAUTIOUS_STEP
+    return (
+        jnp.where(cautious, jnp.maximum(low, fall), low),
+        jnp.where(cautious & (rise < straight), jnp.minimum(high, rise), high),
+    )
 
 
 def _ocv_gradient(

@@ -18,6 +18,7 @@ class Status(IntEnum):
     NO_DESCENT = 2
     NOT_FINITE = 3
     CYCLING = 4
+    SEPARATED = 5  # from the core only: the front end calls this converged, and warns
 
     @property
     def message(self) -> str:
@@ -38,8 +39,17 @@ _MESSAGES = {
     "response against the family's support, and the starting value.",
     Status.CYCLING: "Backfitting cycles, as nonlinear smoothers can, and the fit is a point of "
     "that cycle. For a unique fit, use a linear smoother such as s() or lo().",
+    Status.SEPARATED: "The terms separate some rows (of one class, or with no events) from the "
+    "rest, wholly or nearly, so the fit ran towards infinity. A weak prior now regularises it. "
+    "Predictions are usable, but the size, standard errors and p-values of those terms depend on "
+    "that prior: drop or merge them if you need those.",
 }
 RUNNING = -1
+
+
+def solved(status: Any) -> Any:
+    """Whether a fit, or each of several, reached an optimum, with or without the weak prior."""
+    return (status == Status.CONVERGED) | (status == Status.SEPARATED)
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,8 @@ class Problem(NamedTuple):
     data: Data
     open: Array  # (m,): which smoothing parameters the method chooses
     observations: Array
+    origin: Array  # (K, n): the constant model's predictors, with the offset
+    prior: Array | None = None  # (K, n): the weights of `separation`'s prior, in this iteration
 
 
 class Point(NamedTuple):

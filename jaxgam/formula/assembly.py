@@ -3,13 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxgam.bases import splines
+from jaxgam.errors import warn
 from jaxgam.families.base import Family
+from jaxgam.formula import by_factor
 from jaxgam.formula.model import Model
 from jaxgam.formula.parse import Parsed
 from jaxgam.formula.terms import ROWS, Call, Term, key, parametric_term, smooth_terms
@@ -35,47 +35,61 @@ def predictor_terms(
                 f"A smooth cannot be multiplied, as in {':'.join(call.label for call in term)}. "
                 "Write s(x, by=z)."
             )
-    present = {frozenset(call.label for call in term) for term in products}
-    for call in smooth:
-        by = variables[key(call.by, "by")] if call.by and call.function != "re" else None
-        if by and by.categorical and frozenset([by.label]) not in present:
-            products.insert(0, [Call(None, ((by.source, "by"),), (), {}, None, by.label)])
-            present.add(frozenset([by.label]))
-            notes.append(f"{by.label} was added: each level's curve is centred, and needs a mean.")
-
-    def is_factor(call: Call) -> bool:
-        return call.function is None and variables[key(*call.needs[0])].categorical
-
-    spanned = intercept = parsed.intercept or not family.has_intercept
+    intercept = parsed.intercept or not family.has_intercept
     free_smooth = any(call.by is None and call.function != "re" for call in smooth)
-    if not intercept and free_smooth and not any(all(map(is_factor, term)) for term in products):
-        spanned = intercept = True
+    by_factors = [variables[key(call.by, "by")] for call in smooth if _has_levels(call, variables)]
+    has_means = by_factors or any(_all_factors(term, variables) for term in products)
+    if not intercept and free_smooth and not has_means:
+        intercept = True
         notes.append("The intercept was kept: smooths are centred, and it holds their mean.")
-    if not (intercept or products):
+    if not (intercept or products or by_factors):
         raise ValueError(
             "A predictor needs an intercept or a parametric term. Remove '0 +' or '- 1'."
         )
-    terms = [parametric_term([], [], variables, table, predictor)] * intercept
-    for term in products:
-        # R's rule: a factor drops its first level if the rest of the term is in the model.
-        rests = [frozenset(other.label for other in term if other is not call) for call in term]
-        full = [rest not in present if rest else not spanned for rest in rests]
-        spanned |= all(map(is_factor, term))
-        terms.append(parametric_term(term, full, variables, table, predictor))
 
     def build(call: Call) -> list[Term]:
         return list(smooth_terms(call, variables, table, predictor))
 
-    built = _in_threads(build, smooth, len(table[ROWS]))
-    return terms + [term for each in built for term in each]
+    def code(products: list[list[Call]]) -> list[Term]:
+        return _parametric_terms(products, intercept, variables, table, predictor)
+
+    smooths = [term for each in _in_threads(build, smooth, len(table[ROWS])) for term in each]
+    smooths = by_factor.as_differences(smooths, variables, notes)
+    for factor in dict.fromkeys(by_factors):
+        main_effect = [Call(None, ((factor.source, "by"),), (), {}, None, factor.label)]
+        if [factor.label] in ([call.label for call in term] for term in products):
+            continue
+        alone = parametric_term(main_effect, [True], variables, table, predictor)
+        smooths, wanted = by_factor.with_means(alone, code(products), smooths, table, notes)
+        products = [main_effect] * wanted + products
+    return code(products) + smooths
 
 
-def shrunk(terms: Sequence[Term]) -> list[Term]:
-    """The terms with a penalty on the lines of every smooth that has no df target."""
-    return [
-        replace(term, basis=term.basis.shrunk()) if term.lam and np.isnan(term.df) else term
-        for term in terms
-    ]
+def _has_levels(call: Call, variables: Mapping[str, Variable]) -> bool:
+    """Whether a smooth is a centred curve for each level of a factor."""
+    return bool(call.by) and call.function != "re" and variables[key(call.by, "by")].categorical
+
+
+def _all_factors(term: list[Call], variables: Mapping[str, Variable]) -> bool:
+    return all(one.function is None and variables[key(*one.needs[0])].categorical for one in term)
+
+
+def _parametric_terms(
+    products: list[list[Call]],
+    intercept: bool,
+    variables: Mapping[str, Variable],
+    table: Table,
+    predictor: int,
+) -> list[Term]:
+    """R's rule: a factor drops its first level if the rest of its term is in the model."""
+    present = {frozenset(call.label for call in term) for term in products}
+    terms, spanned = [parametric_term([], [], variables, table, predictor)] * intercept, intercept
+    for term in products:
+        rests = [frozenset(other.label for other in term if other is not call) for call in term]
+        full = [rest not in present if rest else not spanned for rest in rests]
+        spanned |= _all_factors(term, variables)
+        terms.append(parametric_term(term, full, variables, table, predictor))
+    return terms
 
 
 def _in_threads(function: Any, items: Sequence[Any], rows: int) -> list[Any]:
@@ -92,20 +106,27 @@ def identified(terms: list[Term], table: Table, notes: list[str]) -> Model:
     if len(set(labels)) < len(labels):
         twice = next(label for label in labels if labels.count(label) > 1)
         raise ValueError(f"The formula has {twice} twice, with different options. Keep one.")
-    model = Model.of(terms, table)
+    model, lost = Model.of(terms, table), []
     for j, (term, span) in enumerate(model):
         dropped = ~model.free[span]
         if term.parametric:
             names = [name for name, gone in zip(term.columns, dropped, strict=True) if gone]
             notes += [f"Dropped {', '.join(names)}: aliased with earlier columns."] * bool(names)
+            lost += [f"{term.label} is constant, or repeats earlier terms"] * bool(dropped.all())
         elif twin := next(
             (one for one in terms[:j] if dropped[1:].any() and _same(term, one, table)), None
         ):
-            zero = splines.natural_spline(np.zeros(1))
-            terms[j] = replace(term, basis=zero, lam=(), df=np.nan, growable=False)
+            terms[j] = term.zero()
+            lost.append(f"{term.label} repeats {twin.label}")
             notes.append(f"Dropped {term.label}: aliased with {twin.label}, which it repeats.")
-        elif dropped[1:].any():
+        elif (dropped & ~model.estimated(j))[1:].any():
             notes.append(f"Dropped the linear part of {term.label}: aliased with earlier columns.")
+            lost += [f"{term.label} repeats earlier terms"] * bool(dropped.all())
+        elif dropped[1:].any():
+            name = term.label.rpartition("[")[0]
+            notes.append(f"The slopes of {name} are departures from the slope that they share.")
+    if lost:
+        warn(f"Dropped as aliased: {'; '.join(lost)}. Take each out, or the term that it repeats.")
     return model if tuple(terms) == model.terms else Model.of(terms, table)
 
 

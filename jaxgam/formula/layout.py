@@ -13,7 +13,9 @@ from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design, Stack
+from jaxgam.fitting.local_scoring import Inputs, Start, make_inputs
 from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table
 from jaxgam.smoothers.penalized import Dense
@@ -92,6 +94,16 @@ class Layout:
         """The model's smoothing parameters, padded along the last axis."""
         padding = np.ones((*lam.shape[:-1], len(self.design.lam) - lam.shape[-1]))
         return np.concatenate([lam, padding], axis=-1)
+
+
+def padded_inputs(
+    study: Study, layout: Layout, lam: np.ndarray, start: Start | None = None
+) -> Inputs:
+    """A study's rows, padded to the design's with rows of weight 0."""
+    rows, (table, y, weights) = layout.design.rows, study.rows
+    offset = pad_rows(study.offset(table).T, rows).T
+    padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), offset
+    return make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
 
 
 def _to_design(model: Model, source: np.ndarray, coef: np.ndarray) -> np.ndarray:

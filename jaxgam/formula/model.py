@@ -14,6 +14,7 @@ from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table, take
 
 _SAMPLE = 256
+_ROUNDING = 1e-8  # in a relation between columns that each have a mean square near 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,14 @@ class Lines:
     alias: np.ndarray  # each aliased column, in terms of the kept ones
     constant: np.ndarray  # the constant, as nearly as the kept ones can make it
     whitening: np.ndarray  # makes the kept parametric columns orthonormal
+
+
+class SharedLines(NamedTuple):
+    """The lines of levels that together repeat another line, as in ``s(x) + s(x, by=g)``."""
+
+    positions: np.ndarray
+    projector: np.ndarray  # takes the common part out of their coefficients
+    move: np.ndarray  # (size, positions): the change in all the coefficients that does so
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +68,15 @@ class Model:
         return [slice(*ends[j : j + 2]) for j in range(len(self.terms))]
 
     @property
+    def curve_slots(self) -> dict[str, slice]:
+        """By label, where the lams are that a fit reports: all but those that ``select`` adds."""
+        return {
+            term.label: slice(slot.start, slot.start + term.basis.curve_lams)
+            for term, slot in zip(self.terms, self.slots, strict=True)
+            if term.basis.curve_lams
+        }
+
+    @property
     def size(self) -> int:
         return self.spans[-1].stop
 
@@ -70,7 +88,8 @@ class Model:
     @property
     def targets(self) -> np.ndarray:
         """The df target of each smoothing parameter, or NaN."""
-        return np.array([term.df for term in self.terms for _ in term.lam], float)
+        # The target is the trace less 1, and a pinned term's trace has no constant in it.
+        return np.array([term.df - term.pinned for term in self.terms for _ in term.lam], float)
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -79,6 +98,30 @@ class Model:
         for lines in self.lines:
             free[lines.aliased] = False
         return free
+
+    @cached_property
+    def shared_lines(self) -> SharedLines:
+        """Fitting drops the last level's line; reports treat all the levels alike instead."""
+        is_line = np.zeros(self.size, bool)
+        for term, span in self:
+            is_line[span.start + 1 : span.start + term.basis.n_lines] = term.level is not None
+        idle = np.zeros((self.size, np.sum(is_line & ~self.free)))
+        idle[is_line & ~self.free] = np.eye(idle.shape[1])
+        idle -= self.canonical(idle)  # each column now changes no predictor
+        positions = np.flatnonzero(is_line & np.any(np.abs(idle) > _ROUNDING, axis=1))
+        move = -idle @ np.linalg.pinv(idle[positions])
+        return SharedLines(positions, np.eye(len(positions)) + move[positions], move)
+
+    def balanced(self, coef: np.ndarray) -> np.ndarray:
+        """The same fit, with the common part of the `shared_lines` in the line that they repeat."""
+        return coef + self.shared_lines.move @ coef[self.shared_lines.positions]
+
+    def estimated(self, index: int) -> np.ndarray:
+        """Which of a term's `balanced` coefficients the data decide; centring fixes a constant."""
+        own, (positions, projector, _) = self.free.copy(), self.shared_lines
+        own[positions] = np.diag(projector) > _ROUNDING
+        own[self.spans[index].start] &= not self.terms[index].centred
+        return own[self.spans[index]]
 
     def __iter__(self) -> Iterator[tuple[Term, slice]]:
         return zip(self.terms, self.spans, strict=True)
@@ -136,7 +179,7 @@ def _identify(model: Model, predictor: int, table: Table) -> Lines:
     check_size(
         rows * parametric, MAX_CELLS, "Rows × parametric columns", "Use re(...) for large factors."
     )
-    needed = count - sum(part.term.level is not None and part.term.centred for part in parts)
+    needed = count - sum(one.level is not None and one.basis.has_constant for one, _, _ in parts)
     if rows < needed:
         raise ValueError(
             f"The model has {needed} unpenalized coefficients but only {rows} rows (n_samples = "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgam.errors import check_choice
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
-from jaxgam.formula.assembly import identified, predictor_terms, shrunk
+from jaxgam.formula.assembly import identified, predictor_terms
 from jaxgam.formula.expressions import Evaluator, called, look_up, require_numeric, tree
 from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
@@ -148,7 +148,7 @@ def read_study(
             terms.append(replace(term, label=term.label + suffix, columns=names))
     # With a line for each row or more, only a penalty on the lines makes the model estimable.
     if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
-        terms = shrunk(terms)
+        terms = [term.shrunk() for term in terms]
     study = Study(
         formulas,  # type: ignore[arg-type]
         response,
@@ -164,7 +164,7 @@ def read_study(
         tuple(notes),
         frame.labels(),
     )
-    return study.with_terms(shrunk(study.model.terms)) if select else study
+    return study.with_terms([term.shrunk() for term in study.model.terms]) if select else study
 
 
 def _response_sources(response: str | None, family: Family) -> list[str]:

@@ -181,8 +181,8 @@ def tensor_product(
         surfaces.check_varies(values)
         margin = cubic_spline(values, count, cycle, fill=False)[0]
         if interaction:  # centred margins leave the main effects to their own terms
-            table, means = margin.table.copy(), margin.transpose([values], np.ones(len(values)))
-            table[:, 0, 1:] -= means[1:] / len(values)
+            table = margin.table.copy()
+            table[:, 0, 1:] -= margin.means([values])[1:]
             margin = replace(margin, table=table)
         margins.append(margin)
     return Built(surfaces.tensor(margins, interaction), lam)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgam.bases import regression
+from jaxgam.bases import regression, splines
 from jaxgam.bases.base import Basis, Covariates, distinct, scaled
 from jaxgam.bases.parametric import Coding, Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
@@ -37,6 +37,7 @@ class Term:
     lam: tuple[float, ...] = ()  # NaN where it is not given
     df: float = math.nan
     growable: bool = False
+    pinned: bool = False  # a level's curve with no constant, as a random effect holds its mean
 
     @property
     def parametric(self) -> bool:
@@ -49,7 +50,26 @@ class Term:
     @property
     def centred(self) -> bool:
         """Whether its mean belongs to the intercept, or to the level's main effect."""
-        return self.basis.has_constant and (self.by is None or self.level is not None)
+        has_level = self.by is None or self.level is not None
+        return self.basis.has_constant and has_level and not self.pinned
+
+    def without_mean(self, table: Table) -> "Term":
+        """A level's curve, centred over all the rows and with no constant of its own."""
+        return replace(self, basis=self.basis.without_mean(self.covariates(table)), pinned=True)
+
+    def shrunk(self) -> "Term":
+        """The term with an open lam on its lines, if it is a smooth that has no df target."""
+        smooth = bool(self.lam) or (self.basis.direct and not self.parametric)
+        if not smooth or self.basis.selected or not math.isnan(self.df):
+            return self
+        basis = self.basis.shrunk(kept=int(self.centred or self.pinned))
+        return replace(self, basis=basis, lam=self.lam + (math.nan,) * basis.selected)
+
+    def zero(self) -> "Term":
+        """The term, fixed at 0."""
+        constant = splines.natural_spline(np.zeros(1))
+        basis = constant if self.centred else constant.without_mean([np.zeros(1)])
+        return replace(self, basis=basis, lam=(), df=math.nan, growable=False)
 
     def covariates(self, table: Table) -> Covariates:
         """Its variables; the intercept gets a column that only gives the number of rows."""

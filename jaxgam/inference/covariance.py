@@ -1,164 +1,169 @@
-"""The Bayesian covariance ``φ (XᵀWX + S)⁻¹``, which allows for concurvity and for bias."""
+"""The joint Bayesian covariance of the coefficients and the family's parameters, in pure JAX.
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+For the coefficients it is ``φ (XᵀWX + S)⁻¹``, which allows for concurvity and for bias. Every
+shape is the design's, so that a batch of fits can share one program under `jax.vmap`. A factor
+F stands for the covariance ``F Fᵀ``; its rows are the p coefficients, then the r parameters.
+"""
+
+from typing import NamedTuple
 
 import jax
-import numpy as np
-from scipy import linalg
+import jax.numpy as jnp
+from jax import Array
 
-from jaxgam.errors import check_size
-from jaxgam.fitting.direct import information
-from jaxgam.fitting.local_scoring import Start, make_inputs, set_up
-from jaxgam.formula.layout import lay_out, pad_rows, padded_rows
-from jaxgam.formula.model import Model
-from jaxgam.formula.study import Study
-from jaxgam.inference.equivalent import equivalent
-from jaxgam.inference.solution import Solution
+from jaxgam.families.base import Expansion, Family
+from jaxgam.fitting import separation
+from jaxgam.fitting.design import Design
+from jaxgam.fitting.direct import information, restrict
+from jaxgam.fitting.local_scoring import Inputs, own_weights, refreshed, set_up
+from jaxgam.fitting.state import Point, Problem
+from jaxgam.linalg import dense
 
-MAX_COVARIANCE = 6000
-
-
-@partial(jax.jit, static_argnames="expected")
-def _information(design: Any, family: Any, inputs: Any, eta: Any, expected: bool) -> tuple:
-    problem, point = set_up(design, family, inputs)
-    local = family.expand(
-        family.refresh(problem.data, eta, point.theta), eta, point.theta, expected
-    )
-    cross = jax.vmap(design.transpose)(local.cross) * (not expected)
-    return information(problem, eta, local.weights), cross, local.param_weights, local.weights
+# Where REML is flatter than this in log lam, a linear account of its effect means nothing.
+LEAST_CURVATURE = 0.05
+KNOWN_SCALE_DF = 1e12  # makes t the normal distribution, and F a χ²
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """Matrices are in the design's free coefficients; factors are in the model's.
+class Covariance(NamedTuple):
+    """A matrix is zero in the rows and columns of the coefficients that stay at 0."""
 
-    A factor F stands for the covariance ``F Fᵀ``.
+    gram: Array  # XᵀWX, less what the family's parameters take
+    signal: Array  # XᵀWz, likewise
+    inverse: Array  # (gram + S)⁻¹
+    root: Array  # (p + r, p + r): the factor at the fitted lam, for φ = 1
+    lam_factor: Array  # (p + r, m): what the uncertainty in lam adds to it, φ included
+    weights: Array  # (K, n)
+    edf: Array  # (p,): each coefficient's share of the trace of the fit
+    df_residual: Array
+    aic_df: Array  # the trace, with what choosing lam adds to it
+    scale: Array  # φ
+    reference_df: Array  # of t and F quantiles
+
+
+def covariance(
+    design: Design, family: Family, inputs: Inputs, eta: Array, held: Array, expected: bool
+) -> Covariance:
+    """The covariance where a fit ended.
+
+    Args:
+        design, family, inputs: as the loop took them, but with its final lam, and its final
+            parameters as the start.
+        eta: the final predictors, (K, n).
+        held: rows, perhaps none, of combinations of the coefficients that a shape holds at 0.
+            They cost no degrees of freedom, but keep their uncertainty.
+        expected: use the expected information, in which the parameters stand apart.
     """
+    with jax.default_matmul_precision("highest"):
+        problem, point = set_up(design, family, inputs)
+        point = point._replace(eta=eta)
+        problem = refreshed(problem, point, inputs.separated)
+        local = separation.expand(problem, eta, point.theta, expected)
+        if expected:
+            local = local._replace(cross=jnp.zeros_like(local.cross))
+        gram, signal, follow, param_root = _eliminate_params(problem, point, local, inputs.offset)
 
-    model: Model  # with a stand-in for each term that has no small basis
-    to_model: np.ndarray
-    source: np.ndarray  # the model's position of each free coefficient
-    gram: np.ndarray  # XᵀWX, less what the family's parameters take
-    shapes: np.ndarray  # (m, p): the penalties' diagonals
-    lam: np.ndarray
-    chosen: np.ndarray  # (m,): which lams the data chose
-    signal: np.ndarray  # XᵀWz
-    weights: np.ndarray  # (K, n)
-    pearson: float | None  # None where the dispersion is known to be 1
+        penalties = point.lam[:, None] * design.penalty
+        root = _inverse_root(gram, jnp.sum(penalties, 0), design.free)
+        inverse = root @ root.T
+        edf = jnp.sum(_given(inverse, held) * gram, 1)
+        df_residual = problem.observations - jnp.sum(edf)
+        scale = _pearson_scale(local, df_residual) if family.has_scale else jnp.ones_like(edf[0])
 
-    @cached_property
-    def root(self) -> np.ndarray:
-        """R, with ``R Rᵀ = (XᵀWX + S)⁻¹``."""
-        ridge = 1e-13 * np.abs(np.diag(self.gram)) + 1e-100
-        try:
-            lower = np.linalg.cholesky(self.gram + np.diag(self.lam @ self.shapes + ridge))
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                "The fit has no covariance: the likelihood is flat or not at a maximum in some "
-                "direction. Look for separation, or for parameters that the data cannot tell apart."
-            ) from None
-        return linalg.solve_triangular(lower, np.eye(len(lower)), lower=True).T
-
-    @cached_property
-    def inverse(self) -> np.ndarray:
-        return self.root @ self.root.T
-
-    @cached_property
-    def edf(self) -> np.ndarray:
-        """Each coefficient's share of the trace of the fit."""
-        return np.sum(self.inverse * self.gram, axis=1)
-
-    @property
-    def df_residual(self) -> float:
-        return float(self.weights.shape[1] - self.edf.sum())
-
-    @property
-    def scale(self) -> float:
-        if self.pearson is None:
-            return 1.0
-        return self.pearson / self.df_residual if self.df_residual > 1e-6 else np.nan
-
-    @property
-    def reference_df(self) -> float:
-        """The degrees of freedom of t and F quantiles."""
-        return 1e12 if self.pearson is None else self.df_residual
-
-    def where(self, index: int) -> np.ndarray:
-        """The positions of one term's free coefficients."""
-        span = self.model.spans[index]
-        return np.flatnonzero((self.source >= span.start) & (self.source < span.stop))
-
-    @cached_property
-    def factor(self) -> np.ndarray:
-        """The covariance at the fitted lam."""
-        return self.to_model @ self.root * np.sqrt(self.scale)
-
-    @cached_property
-    def corrected(self) -> np.ndarray:
-        """With the first-order effect of the uncertainty in lam (Kass and Steffey 1989)."""
-        if not (self.chosen.any() and self.scale > 0):
-            return self.factor
-        penalties = (self.lam[:, None] * self.shapes)[self.chosen]
-        total, coef = self.lam @ self.shapes, self.inverse @ self.signal
-        shares, pulls = penalties / np.where(total > 0, total, 1), penalties * coef
-        slope = pulls @ coef / self.scale + np.sum(penalties * np.diag(self.inverse) - shares, 1)
-        hessian = np.diag(slope) + shares @ shares.T - penalties @ self.inverse**2 @ penalties.T
-        values, vectors = np.linalg.eigh(hessian / 2 - pulls @ self.inverse @ pulls.T / self.scale)
-        # Where REML is nearly flat in log lam, a linear account of its effect means nothing.
-        moves = self.inverse @ pulls.T @ vectors / np.sqrt(np.maximum(values, 0.05))
-        return np.hstack([self.factor, self.to_model @ moves])
-
-
-def _penalized(study: Study, solution: Solution) -> tuple[Model, np.ndarray]:
-    """The model with a small penalized basis for every term, and its lam."""
-    terms, lam = list(study.model.terms), [solution.lam[slot] for slot in study.model.slots]
-    for j, term in enumerate(terms):
-        if not term.basis.penalized:
-            basis, lam[j] = equivalent(study, solution, j), np.ones(1)
-            terms[j] = replace(term, basis=basis, lam=(1.0,), df=np.nan)
-    return study.with_terms(terms).with_stand_ins(1200), np.concatenate(lam)
-
-
-def posterior(study: Study, solution: Solution) -> Posterior:
-    """The posterior of a fit, from the expected information where the family has one."""
-    family, (table, y, prior), (model, lam) = study.family, study.rows, _penalized(study, solution)
-    remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
-    check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
-    layout = lay_out(model, table, "direct", family, rows=padded_rows(len(y)))
-    design, lam = layout.design, layout.lam(lam)
-    eta = pad_rows(solution.eta.T, design.rows).T
-    with jax.enable_x64(True):
-        start = Start(np.zeros(design.free.size), family.flatten(solution.params, float), lam)
-        padded = pad_rows(y, design.rows), pad_rows(prior, design.rows, zero=True)
-        inputs = make_inputs(design, family, *padded, 0 * eta, lam, start, np)
-        expected = family.has_expected and family.information != "observed"
-        gram, cross, own, weights = jax.device_get(
-            _information(design, family, inputs, eta, expected)
+        chosen = jnp.isnan(design.lam) & jnp.isnan(design.df) & (scale > 0)
+        penalties_chosen = jnp.where(chosen[:, None], penalties, 0)
+        moves, lam_root = _lam_uncertainty(inverse, signal, penalties, penalties_chosen, scale)
+        extra = _df_of_choosing(gram, inverse, penalties_chosen, moves / jnp.sqrt(scale), lam_root)
+        alone = jnp.pad(param_root, ((len(root), 0), (0, 0)))
+        return Covariance(
+            gram,
+            signal,
+            inverse,
+            jnp.hstack([jnp.vstack([root, follow @ root]), alone]),
+            jnp.where(jnp.any(chosen), jnp.vstack([moves, follow @ moves]), 0),
+            own_weights(local),
+            edf,
+            df_residual,
+            jnp.sum(edf) + jnp.where(jnp.any(chosen), extra, 0),
+            scale,
+            df_residual if family.estimates_scale else jnp.full_like(scale, KNOWN_SCALE_DF),
         )
-    free = np.asarray(design.free)
-    gram = (gram - cross.T @ np.linalg.pinv(own) @ cross)[np.ix_(free, free)]
-    weights = np.einsum("kkn->kn", weights)[:, : len(y)]
-    to_model = layout.to_model(np.eye(free.size)[:, free])
-    shapes = np.asarray(design.penalty)[:, free]
-    lam = np.minimum(lam * np.asarray(design.lam_unit), 1e100)
-    if model is study.model:
-        signal = (gram + np.diag(lam @ shapes)) @ layout.to_design(solution.coef)[free]
-    else:
-        working = solution.score + weights * (solution.eta - study.offset(table))
-        signal = to_model.T @ model.transpose(table, working)
-    pearson = float(np.sum(solution.score**2 / np.where(weights > 0, weights, np.inf)))
-    chosen = np.isnan(design.lam) & np.isnan(design.df)
-    return Posterior(
-        model,
-        to_model,
-        layout.source[free],
-        gram,
-        shapes,
-        lam,
-        chosen,
-        signal,
-        weights,
-        pearson if family.has_scale else None,
-    )
+
+
+def _eliminate_params(
+    problem: Problem, point: Point, local: Expansion, offset: Array
+) -> tuple[Array, Array, Array, Array]:
+    """XᵀWX and XᵀWz with the family's parameters eliminated, and how to bring them back.
+
+    The parameters are ``follow`` times the coefficients, plus noise with the factor
+    ``param_root``.
+    """
+    design, fitted = problem.design, point.eta - offset
+    cross = jnp.where(design.free, jax.vmap(design.transpose)(local.cross), 0)
+    param_root = dense.pseudo_inverse_root(local.param_weights)
+    follow = -param_root @ (param_root.T @ cross)
+    gram = restrict(design, information(problem, point.eta, local.weights)) + cross.T @ follow
+    signal = design.transpose(local.score + _weighted(problem, point, local, fitted))
+    signal += jnp.tensordot(local.cross, fitted, 2) @ follow
+    return gram, jnp.where(design.free, signal, 0), follow, param_root
+
+
+def _weighted(problem: Problem, point: Point, local: Expansion, values: Array) -> Array:
+    """``W values``, with the ties between rows where the family has them."""
+    if problem.family.rowwise:
+        return jnp.sum(local.weights * values, 1)
+    slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, {})) / 2)
+    return jax.jvp(slope, (point.eta,), (values,))[1] + problem.prior * values
+
+
+def _inverse_root(gram: Array, penalty: Array, free: Array) -> Array:
+    """R, with ``R Rᵀ = (gram + S)⁻¹``; NaN if the fit is not at a maximum."""
+    lower = dense.cholesky(gram, penalty + ~free)
+    return jnp.where(free, dense.solve_lower(lower, jnp.eye(len(gram), dtype=gram.dtype)).T, 0)
+
+
+def _given(inverse: Array, held: Array) -> Array:
+    """The covariance, given that the combinations in ``held`` are 0."""
+    if not len(held):
+        return inverse
+    explained = inverse @ held.T @ dense.pseudo_inverse_root(held @ inverse @ held.T)
+    return inverse - explained @ explained.T
+
+
+def _pearson_scale(local: Expansion, df_residual: Array) -> Array:
+    weights = own_weights(local)
+    pearson = jnp.sum(local.score**2 / jnp.where(weights > 0, weights, jnp.inf))
+    return jnp.where(df_residual > 1e-6, pearson / df_residual, jnp.nan)
+
+
+def _lam_uncertainty(
+    inverse: Array, signal: Array, penalties: Array, chosen: Array, scale: Array
+) -> tuple[Array, Array]:
+    """A factor for the coefficients' first-order response to log lam, and one for log lam.
+
+    The covariance of log lam is the inverse of REML's curvature (Kass and Steffey 1989).
+    ``chosen`` is ``penalties`` with zeros for every lam that was given.
+    """
+    total, coef = jnp.sum(penalties, 0), inverse @ signal
+    shares, pulls = chosen / jnp.where(total > 0, total, 1), chosen * coef
+    slope = pulls @ coef / scale + jnp.sum(chosen * jnp.diagonal(inverse) - shares, 1)
+    curvature = (jnp.diag(slope) + shares @ shares.T - chosen @ inverse**2 @ chosen.T) / 2
+    values, vectors = dense.eigh(curvature - pulls @ inverse @ pulls.T / scale)
+    lam_root = vectors / jnp.sqrt(jnp.maximum(values, LEAST_CURVATURE))
+    return inverse @ pulls.T @ lam_root, lam_root
+
+
+def _df_of_choosing(
+    gram: Array, inverse: Array, chosen: Array, moves: Array, lam_root: Array
+) -> Array:
+    """What the uncertainty in lam adds to the trace, for AIC (Wood, Pya and Säfken 2016).
+
+    Both the estimate and its covariance factor move with lam. The factor's derivative is taken
+    as ``−H⁻¹ P R / 2``, which unlike a Cholesky factor's does not depend on the order of the
+    terms. With F the influence matrix, the whole trace is capped at that of ``2 F − F²``.
+    """
+    influence = inverse @ gram
+    of_estimate = jnp.sum(moves * (gram @ moves))
+    directions = lam_root.T @ chosen
+    of_factor = jnp.sum(directions @ (inverse * (influence @ inverse)) * directions) / 4
+    cap = jnp.trace(influence) - jnp.sum(influence * influence.T)
+    return jnp.clip(of_estimate + of_factor, 0, jnp.maximum(cap, 0))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgam.families.base import Family
+from jaxgam.families.base import Family, by_row
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.local_scoring import own_weights
 from jaxgam.formula.layout import pad_rows, padded_rows
@@ -47,12 +47,15 @@ def _density(family: Family, params: Any, scale: Any, eta: Any, y: Any, weight: 
 
 
 def _deviance(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
-    return 2 * weight * (family.saturated(y, **params) - family.loglik(y, eta, **params))
+    own = family.row_params(params, weight)
+    shortfall = family.saturated(y, **own) - family.loglik(y, eta, **own)
+    return 2 * family.repeats(weight, weight) * shortfall
 
 
 def _score(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
-    slope, bend = (of(family.loglik, 1)(y, eta, **params) for of in (jax.grad, jax.hessian))
-    return weight * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
+    own, repeats = family.row_params(params, weight), family.repeats(weight, weight)
+    slope, bend = (of(family.loglik, 1)(y, eta, **own) for of in (jax.grad, jax.hessian))
+    return repeats * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
 
 
 def _prepared(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> tuple[Any, Any]:
@@ -72,9 +75,21 @@ def _damping(family: Robust, params: Any, eta: Any, y: Any, weights: Any) -> Any
     return family.damping(_prepared(family, params, eta, y, weights)[0], eta, params)
 
 
-def _draw(family: Family, params: Any, shared: Any, eta: Any, weight: Any, index: Any) -> Any:
+def _draw(
+    family: Family, _: None, shared: Any, eta: Any, theta: Any, weight: Any, index: Any
+) -> Any:
     key = jax.random.fold_in(jax.random.key(shared[0]), index)
-    return family.sample(key, eta, weight, shared[1], **params)
+    return family.sample(key, eta, weight, shared[1], **family.unflatten(theta))
+
+
+def _for_each(theta: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """The members' flat parameters, repeated for each row of predictors (K, n, members)."""
+    repeated = np.broadcast_to(theta, (*eta.shape[1:], theta.shape[1]))
+    return repeated.reshape(eta[0].size, theta.shape[1])
+
+
+def _members_last(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    return np.moveaxis(values.reshape(*eta.shape[1:], *values.shape[1:]), 1, -1)
 
 
 def means(family: Family, params: Any, eta: np.ndarray) -> np.ndarray:
@@ -89,13 +104,10 @@ def on_scale(family: Family, theta: np.ndarray, eta: np.ndarray, type: str) -> n
     """
     flat = eta.reshape(len(eta), -1)
     if type == "link":
-        values = flat[0] if len(eta) == 1 else flat.T
-    else:
-        own = np.broadcast_to(theta, (*eta.shape[1:], theta.shape[1])).reshape(
-            flat.shape[1], theta.shape[1]
-        )
-        values = _over_rows(_own_mean, family, None, None, flat, own)
-    return np.moveaxis(values.reshape(*eta.shape[1:], *values.shape[1:]), 1, -1)
+        return _members_last(by_row(flat), eta)
+    return _members_last(
+        _over_rows(_own_mean, family, None, None, flat, _for_each(theta, eta)), eta
+    )
 
 
 def log_densities(
@@ -130,8 +142,10 @@ def damping(family: Robust, params: Any, eta: np.ndarray, y: Any, weights: Any) 
 
 
 def draws(
-    family: Family, params: Any, scale: float, eta: np.ndarray, weights: Any, seed: int
+    family: Family, theta: np.ndarray, scale: float, eta: np.ndarray, weights: Any, seed: int
 ) -> np.ndarray:
-    """One random response for each row."""
-    index = np.arange(eta.shape[1], dtype=np.uint32)
-    return _over_rows(_draw, family, params, (seed, scale), eta, weights, index)
+    """One random response for each row and member; shapes are as in `on_scale`."""
+    flat, index = eta.reshape(len(eta), -1), np.arange(eta[0].size, dtype=np.uint32)
+    weights = np.repeat(np.broadcast_to(weights, eta.shape[1]), eta.shape[2])
+    rows = flat, _for_each(theta, eta), weights, index
+    return _members_last(_over_rows(_draw, family, None, (seed, scale), *rows), eta)

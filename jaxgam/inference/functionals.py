@@ -1,13 +1,17 @@
-"""What is reported of the raw coefficients: centred terms, and named parametric ones.
+"""The one vector that a fit reports on, and each reported quantity as a linear map of it.
 
-Each is linear, so it applies alike to an estimate, a covariance factor and replicates.
+The vector is the model's coefficients and then the family's parameters. Many vectors give the
+same fit, and `Functionals.reported` picks the one whose terms are as people read them. Every
+map here applies alike to an estimate, to a covariance factor and to replicates.
 """
 
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxgam.bases.parametric import Parametric
 from jaxgam.errors import check_count
 from jaxgam.formula.frames import read_column
 from jaxgam.formula.model import Model
@@ -19,8 +23,36 @@ GRID = 100
 
 
 class Functionals:
+    """The maps for a study's own model, or for one with stand-ins for some of its terms."""
+
     def __init__(self, study: Study, model: Model) -> None:
         self.study, self.model = study, model
+
+    def reported(self, coef: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The vector for these coefficients and parameters, which may have columns.
+
+        Smooths are centred, and the parametric terms take their means. Levels of ``by`` share
+        any line that they alias. Where the likelihood ignores a constant, the intercept is 0.
+        """
+        model, coef = self.model, self.model.balanced(coef)
+        for term, span in model:
+            if term.centred:
+                mean = self.means[span] @ coef[span]
+                coef[span.start] -= mean
+                coef += np.multiply.outer(
+                    model.canonical(np.eye(1, model.size, span.start)[0]), mean
+                )
+        if not self.study.family.has_intercept:
+            theta, coef[0] = theta - np.multiply.outer(self._theta_shift, coef[0]), 0
+        return np.concatenate([coef, theta])
+
+    @cached_property
+    def _theta_shift(self) -> np.ndarray:
+        """How the parameters must move to keep the fit, when 1 is added to the predictor."""
+        family = self.study.family
+        with jax.enable_x64(True):
+            zeros = jax.tree.map(np.zeros_like, family.params)
+            return np.asarray(family.flatten(family.shifted(zeros, 1.0), float))
 
     @cached_property
     def means(self) -> np.ndarray:
@@ -64,50 +96,62 @@ class Functionals:
             shown = [one.astype(object) for one in shown]
         return x, shown[0] if len(shown) == 1 else np.stack(shown, axis=1)
 
-    def effect(self, index: int, x: Any, coef: np.ndarray, derivative: int = 0) -> np.ndarray:
+    def effect(self, index: int, x: Any, vector: np.ndarray, derivative: int = 0) -> np.ndarray:
         """One term at x. It is centred, unless it has a factor's contrasts or a numeric `by`."""
         if check_count(derivative, "derivative", 0) > 3:
             raise ValueError(f"derivative must be 0, 1, 2 or 3, not {derivative}.")
-        term, span = self.model.terms[index], self.model.spans[index]
-        values = term.basis.evaluate(x, coef[span], derivative)
-        if derivative:
+        term, coef = self.model.terms[index], vector[self.model.spans[index]]
+        values = term.basis.evaluate(x, coef, derivative)
+        if derivative or not isinstance(term.basis, Parametric) or term.basis.has_factor:
             return values
-        mean = self.means[span]
-        if term.parametric and not any(isinstance(one, tuple) for one in term.basis.codings):  # type: ignore[attr-defined]
-            table, _, weights = self.study.rows
-            mean = term.transpose(table, weights / weights.sum())
-        return values - mean @ coef[span]
+        return values - self._mean_row(term) @ coef
 
-    def terms(self, table: Table, coef: np.ndarray) -> np.ndarray:
+    def _mean_row(self, term: Term) -> np.ndarray:
+        table, _, weights = self.study.rows
+        return term.transpose(table, weights / weights.sum())
+
+    def terms(self, table: Table, vector: np.ndarray) -> np.ndarray:
         """Every term but the intercept at these rows, less its mean over the fitted rows."""
-        fitted, _, weights = self.study.rows
-        columns = []
-        for term, span in self.model:
-            if term.inputs:
-                mean = term.transpose(fitted, weights / weights.sum()) @ coef[span]
-                columns.append(term.evaluate(table, coef[span]) - mean)
+        columns = [
+            term.evaluate(table, vector[span]) - self._mean_row(term) @ vector[span]
+            for term, span in self.model
+            if term.inputs
+        ]
         return np.reshape(columns, (len(columns), len(table[ROWS]))).T
 
-    @cached_property
-    def _named(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """The parametric columns' names and positions, and what the smooths' means add."""
-        names, positions = [], []
-        for term, span in self.model:
-            for name, position in zip(term.columns, range(span.start, span.stop), strict=False):
-                if self.model.free[position] and (term.inputs or self.study.family.has_intercept):
-                    names.append(name)
-                    positions.append(position)
-        added = np.zeros((len(names), self.model.size))
-        for term, span in self.model:
-            if term.centred:
-                constant = np.zeros(self.model.size)
-                constant[span.start] = 1
-                added[:, span] = np.outer(
-                    self.model.canonical(constant)[positions], self.means[span]
-                )
-        return names, np.array(positions, int), added
+    def slope(self, index: int, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The coefficient of x in a smooth's projection on it; weights are of shape (K, n)."""
+        table, term = self.study.rows.table, self.model.terms[index]
+        x, scale = table[term.inputs[0]], term.scale(table)
+        weights = weights[term.predictor] * (1 if scale is None else scale**2)
+        x = x - np.average(x, weights=weights)
+        row = term.basis.transpose(term.covariates(table), weights * x / (weights @ x**2))
+        return row @ vector[self.model.spans[index]]
 
-    def named(self, coef: np.ndarray) -> dict[str, Any]:
-        """The parametric coefficients, as they are beside centred smooths."""
-        names, positions, added = self._named
-        return dict(zip(names, coef[positions] + added @ coef, strict=True))
+    def named(self, vector: np.ndarray) -> dict[str, Any]:
+        """The parametric coefficients by name; aliased ones are left out."""
+        return {
+            name: vector[position]
+            for term, span in self.model
+            if term.inputs or self.study.family.has_intercept
+            for name, position in zip(term.columns, range(span.start, span.stop), strict=False)
+            if self.model.free[position]
+        }
+
+    def theta(self, vector: np.ndarray) -> np.ndarray:
+        """The family's flat parameters."""
+        return vector[self.model.size :]
+
+
+def anchored(study: Study, coef: np.ndarray, theta: np.ndarray) -> tuple[Any, Any, Any]:
+    """The same fit with the reported level of eta, and the constant that this adds to eta.
+
+    The loop leaves that level arbitrary where the likelihood ignores a constant. The arguments
+    may have columns.
+    """
+    if study.family.has_intercept:
+        return coef, theta, 0.0
+    functionals, moved = Functionals(study, study.model), coef.copy()
+    vector = functionals.reported(coef, theta)
+    moved[0] = study.model.canonical(vector[: len(coef)])[0]
+    return moved, functionals.theta(vector), moved[0] - coef[0]

@@ -77,4 +77,4 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
         trace = float(_trace(smoother, weights, *rest))
         if not np.isfinite(trace):  # observed weights may be negative
             trace = float(_trace(smoother, np.maximum(weights, 0), *rest))
-    return trace - 1
+    return trace - (not term.pinned)

@@ -61,3 +61,21 @@ def absolute_solve(matrix: Array, rhs: Array) -> Array:
     vectors, values = lax.linalg.eigh(matrix * jnp.outer(scale, scale), symmetrize_input=False)
     values = jnp.maximum(jnp.abs(values), epsilon(matrix) ** 0.5)
     return scale * (vectors @ ((scale * rhs) @ vectors / values))
+
+
+@jax.jit
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, rising, and the eigenvectors of a symmetric matrix."""
+    vectors, values = lax.linalg.eigh(matrix)
+    return values, vectors
+
+
+def pseudo_inverse_root(matrix: Array) -> Array:
+    """R, with ``R Rᵀ`` the inverse where the matrix is clearly positive; other columns are 0."""
+    if not matrix.size:
+        return matrix
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scale = jnp.where(diagonal > 0, lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)), 0)
+    values, vectors = eigh(matrix * jnp.outer(scale, scale))
+    clear = values > epsilon(matrix) ** 0.8
+    return scale[:, None] * vectors * jnp.where(clear, lax.rsqrt(jnp.where(clear, values, 1)), 0)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-VERSION = 1
+VERSION = 2
 _DOCUMENT = "model.json"
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from jaxgam.batching.engine import Members, fit_batch
 from jaxgam.errors import MAX_CELLS, check_choice, check_size, warn
 from jaxgam.fitting.local_scoring import Start
-from jaxgam.fitting.state import Status
-from jaxgam.formula.layout import lay_out, padded_rows
+from jaxgam.fitting.state import Status, solved
+from jaxgam.formula.layout import lay_out, padded_inputs, padded_rows
 from jaxgam.formula.study import Study
 from jaxgam.inference import distribution
+from jaxgam.inference.functionals import anchored
 from jaxgam.linalg.blas import one_blas_thread
-from jaxgam.model.estimate import Options, carried_lam, cast, padded_inputs, plan
+from jaxgam.model.estimate import Options, carried_lam, cast, plan
 from jaxgam.model.inferred import Inferred
 from jaxgam.model.saving import Saved
 
@@ -38,6 +39,7 @@ def fit_members(
     """Fit a batch, from the estimates of ``base`` if given; coef is the model's own."""
     check_size(count * study.model.size, MAX_CELLS, "Members × coefficients", "Split the batch.")
     family, rows, before = study.family, len(study.rows.y), None
+    separated = base is not None and base._solution.status == Status.SEPARATED
     for stage in plan(study, options):
         # A batch multiplies X by many vectors at once, which a matrix does fastest.
         dense = rows * stage.model.size <= 2e7
@@ -55,11 +57,10 @@ def fit_members(
         if base is not None and stage.model is study.model and before is None:
             found = base._solution
             start = Start(layout.to_design(found.coef), found.theta, layout.lam(found.lam))
-            fixed = not (
-                stage.settings.method or design.has_df or family.params or family.refreshes
-            )
+            fixed = not (stage.settings.method or design.has_df or family.params)
+            fixed &= not (family.refreshes or separated)
             if fixed and stage.solver == "direct" and "lam" not in own(np.zeros(1, int)):
-                root = layout.to_design(base._posterior.to_model @ base._posterior.root)
+                root = layout.to_design(base._posterior.unreported_root)
                 inverse = root @ root.T * np.outer(design.free, design.free)
 
         def fields(
@@ -79,10 +80,11 @@ def fit_members(
                 given["start"] = Start(
                     layout.to_design(coef).T, before[1].theta[indices], given["lam"]
                 )
+                given["separated"] = before[1].status[indices] == Status.SEPARATED
                 given["warm"] = np.full(
                     len(indices), before[0] is layout.model or bool(family.params)
                 )
-            if not family.refreshes:
+            if not family.needs_precision:
                 given.pop("precision", None)
             for name in {"y", "weights", "precision", "offset"} & set(given):
                 widths = [(0, 0)] * given[name].ndim
@@ -92,6 +94,7 @@ def fit_members(
 
         settings = replace(stage.settings, loose=stage.settings.method is not None)
         common = padded_inputs(study, layout, stage.model.lam, start)
+        common = common._replace(separated=np.asarray(separated))
         design, typed, common, inverse = cast((design, family, common, inverse), options.dtype)
         with one_blas_thread():
             done = fit_batch(
@@ -99,23 +102,31 @@ def fit_members(
             )
             done = cast(done, "float64")
             coef = layout.to_model(done.coef.T).T
-        status = (
-            np.where(before[1].status, before[1].status, done.status) if before else done.status
-        )
+        status = done.status
+        if before:
+            status = np.where(solved(before[1].status), status, before[1].status)
         before = (
             stage.model,
             done._replace(coef=coef, lam=done.lam[:, : len(stage.model.lam)], status=status),
         )
     assert before is not None
-    return before[1]
+    coef, theta, _ = anchored(study, before[1].coef.T, before[1].theta.T)
+    return before[1]._replace(coef=coef.T, theta=theta.T)
 
 
 def usable(status: np.ndarray) -> np.ndarray:
     """Which members have an estimate: a cycle is as far as a nonlinear smoother gets."""
-    return np.isin(status, (Status.CONVERGED, Status.CYCLING))
+    return solved(status) | (status == Status.CYCLING)
 
 
-def report_failures(status: np.ndarray) -> None:
+def report_failures(status: np.ndarray, base: Inferred | None = None) -> None:
+    """Warn of members that failed, or that needed the weak prior although ``base`` did not."""
+    known = base is not None and base._solution.status == Status.SEPARATED
+    if (separated := np.flatnonzero(status == Status.SEPARATED)).size and not known:
+        warn(
+            f"{len(separated)} of {len(status)} fits are separated, and are kept. The first is "
+            f"number {separated[0]}. {Status.SEPARATED.message}"
+        )
     if cycling := np.sum(status == Status.CYCLING):
         warn(f"{cycling} of {len(status)} fits cycle, and are kept. {Status.CYCLING.message}")
     if len(failed := np.flatnonzero(~usable(status))):
@@ -141,12 +152,12 @@ class Batch(Saved):
     @property
     def status(self) -> np.ndarray:
         """Each member's `Status`, as an integer."""
-        return self._members.status.copy()
+        return np.where(self.converged, Status.CONVERGED.value, self._members.status)
 
     @property
     def converged(self) -> np.ndarray:
         """Whether each member converged."""
-        return self._members.status == Status.CONVERGED
+        return solved(self._members.status)
 
     @property
     def _usable(self) -> np.ndarray:
@@ -160,8 +171,8 @@ class Batch(Saved):
     @property
     def lam(self) -> dict[str, np.ndarray]:
         """Each smooth's lam in each member; a term with several has a column for each."""
-        pairs = zip(self._study.model.terms, self._study.model.slots, strict=True)
-        lam = {one.label: self._members.lam[:, slot].copy() for one, slot in pairs if one.lam}
+        slots = self._study.model.curve_slots
+        lam = {label: self._members.lam[:, slot].copy() for label, slot in slots.items()}
         return {label: one[:, 0] if one.shape[1] == 1 else one for label, one in lam.items()}
 
     @property

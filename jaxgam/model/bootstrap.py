@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,9 @@ class Resampler:
         _, y, prior = study.rows
         count, rngs = self.sizes.sum(), [np.random.default_rng([self.seed, i]) for i in indices]
         if self.kind == "parametric":
-            setting = study.family, found.params, self.fit.scale, found.eta, prior
-            return {
-                "y": np.stack(
-                    [distribution.draws(*setting, int(rng.integers(2**62))) for rng in rngs]
-                )
-            }
+            setting = study.family, found.theta[None], self.fit.scale, found.eta[..., None], prior
+            drawn = [distribution.draws(*setting, int(rng.integers(2**62))) for rng in rngs]
+            return {"y": np.stack(drawn)[..., 0]}
         if self.kind == "wild":
             mean, leverage = self.fit.fitted[study.live], self.fit.leverage[study.live]
             signs = np.stack([rng.choice([-1.0, 1.0], count) for rng in rngs])[:, self.unit]
@@ -47,8 +45,8 @@ class Resampler:
         starts = np.cumsum(self.sizes) - self.sizes
         first, size = np.repeat(starts, self.sizes), np.repeat(self.sizes, self.sizes)
         if self.kind == "cases":
-            drawn = (first + (rng.random(count) * size).astype(int) for rng in rngs)
-            times = np.stack([np.bincount(one, minlength=count) for one in drawn])
+            units = (first + (rng.random(count) * size).astype(int) for rng in rngs)
+            times = np.stack([np.bincount(one, minlength=count) for one in units])
         else:
             times = np.stack([rng.standard_exponential(count) for rng in rngs])
             times *= size / np.repeat(np.add.reduceat(times, starts, axis=1), self.sizes, axis=1)
@@ -74,34 +72,34 @@ class Bootstrap(Batch):
         drawn = self._resampler(np.array([range(len(self))[index]]))
         return self._study.in_place(drawn.get("weights", [self._study.rows.weights])[0].copy(), 0)
 
+    @cached_property
+    def _reported(self) -> np.ndarray:
+        """Each replicate's reported vector, as a column."""
+        return self._fit._functionals.reported(self._members.coef.T, self._members.theta.T)
+
     @property
-    def _coef(self) -> np.ndarray:
+    def _kept(self) -> np.ndarray:
         if self._usable.sum() < 2:
             raise ValueError("A band needs at least two replicates that converged.")
-        return self._members.coef.T if self._usable.all() else self._members.coef[self._usable].T
+        return self._reported if self._usable.all() else self._reported[:, self._usable]
 
     @property
     def coef(self) -> dict[str, np.ndarray]:
         """Each parametric coefficient in each replicate."""
-        return self._fit._functionals.named(self._members.coef.T)
+        return {k: v.copy() for k, v in self._fit._functionals.named(self._reported).items()}
 
     @property
     def se(self) -> dict[str, float]:
         """The standard deviation of each parametric coefficient."""
         return {
-            k: float(v.std(ddof=1)) for k, v in self._fit._functionals.named(self._coef).items()
+            k: float(v.std(ddof=1)) for k, v in self._fit._functionals.named(self._kept).items()
         }
 
-    def _bias(self, label: str | None) -> np.ndarray:
+    def _bias(self, index: int | None) -> np.ndarray:
         """Draws of the error that resampling cannot show, in the covariance's own model."""
         whole = self._fit._posterior
-        factor = whole.to_model @ whole.inverse * np.sqrt(whole.lam @ whole.shapes * whole.scale)
-        extra = (
-            whole.corrected[:, len(whole.root) :]
-            if label is None
-            else self._fit._spectra[label].widening()
-        )
-        factor = np.hstack([factor, extra])
+        of_lam = whole.lam_factor if index is None else whole.lam_error(index)
+        factor = np.hstack([whole.bias_factor, of_lam])
         rng = np.random.default_rng([self._resampler.seed, 0, 1])
         return factor @ rng.standard_normal((factor.shape[1], self._usable.sum()))
 
@@ -119,10 +117,10 @@ class Bootstrap(Batch):
         fit, index = self._fit, self._study.model.find(label)
         term = self._study.model.terms[index]
         x, shown = fit._functionals.points(term, at)
-        values = fit._functionals.effect(index, x, self._coef, derivative)
+        values = fit._functionals.effect(index, x, self._kept, derivative)
         if method == "bias-aware":
-            values += fit._uncertain.effect(index, x, self._bias(term.label), derivative)
-        estimate = fit._functionals.effect(index, x, fit._solution.coef, derivative)
+            values += fit._posterior.functionals.effect(index, x, self._bias(index), derivative)
+        estimate = fit._functionals.effect(index, x, fit._estimate, derivative)
         return Band(shown, *_limits(estimate, values, level, simultaneous, method))
 
     def interval(
@@ -141,9 +139,12 @@ class Bootstrap(Batch):
         check_choice(type, ("response", "link"), "type")
         if kind == "prediction" and (simultaneous or type == "link"):
             raise ValueError("A prediction interval is pointwise, and on the response scale.")
-        fit, study, coef = self._fit, self._study, self._coef
+        fit, study, coef = self._fit, self._study, self._kept
         table, missing = study.encode(new, offset)
         bias, parts = self._bias(None) if method == "bias-aware" else None, []
+        theta = fit._functionals.theta(coef).T
+        if bias is not None and fit._mean_has_params:
+            theta = theta + fit._posterior.functionals.theta(bias).T
         for rows in blocks(
             len(missing), len(missing) if simultaneous else 1 + 4_000_000 // len(self)
         ):
@@ -156,22 +157,12 @@ class Bootstrap(Batch):
                 parts.append(np.stack([one[0] if len(one) == 1 else one.T for one in limits]))
                 continue
             if kind == "prediction":
-                flat = eta.reshape(len(eta), -1)
-                values = distribution.draws(
-                    study.family,
-                    fit._solution.params,
-                    fit.scale,
-                    flat,
-                    np.ones(flat.shape[1]),
-                    rows.start,
-                )
-                values = values.reshape(eta.shape[1:])
+                values = distribution.draws(study.family, theta, fit.scale, eta, 1.0, rows.start)
             else:
-                values = distribution.on_scale(
-                    study.family, self._members.theta[self._usable], eta, type
-                )
+                values = distribution.on_scale(study.family, theta, eta, type)
             band = _limits(fit._means(centre), values, level, simultaneous, "percentile")
-            if kind == "confidence" and len(eta) == 1 and values.ndim == 2:
+            of_one_predictor = len(eta) == 1 and values.ndim == 2 and not fit._mean_has_params
+            if kind == "confidence" and of_one_predictor:
                 band[2:] = np.sort([fit._means(one) for one in limits[2:]], axis=0)
             parts.append(band)
         columns = np.concatenate(parts, axis=1)

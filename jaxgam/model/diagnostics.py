@@ -46,7 +46,7 @@ class Diagnosed(Inferred):
     @property
     def _working_weights(self) -> np.ndarray:
         """The expected information where it is known, else the observed made positive."""
-        weights = self._posterior.weights
+        weights = self._posterior.design.weights
         if self._study.family.has_expected or np.all(weights > 0):
             return np.maximum(weights, 1e-300)
         return np.broadcast_to(np.abs(weights.mean(axis=1, keepdims=True)), weights.shape)
@@ -58,14 +58,12 @@ class Diagnosed(Inferred):
         if law is not None:
             below, above = law.cdf(y - 1e-6 * family.discrete), law.cdf(y)
         else:  # the rank of y among responses drawn from the model
-            draws = np.stack(
-                [
-                    distribution.draws(
-                        family, found.params, self.scale, found.eta, prior, 200 * seed + i
-                    )
-                    for i in range(200)
-                ]
-            )
+            eta, theta = found.eta[..., None], found.theta[None]
+            seeds = range(200 * seed, 200 * (seed + 1))
+            drawn = [
+                distribution.draws(family, theta, self.scale, eta, prior, one) for one in seeds
+            ]
+            draws = np.stack(drawn)[..., 0]
             below, above = np.sum(draws < y, 0) / 201, (np.sum(draws <= y, 0) + 1) / 201
         uniform = below + (above - below) * np.random.default_rng(seed).random(y.shape)
         return special.ndtri(np.clip(uniform, 1e-16, 1 - 1e-16))
@@ -79,12 +77,12 @@ class Diagnosed(Inferred):
     def leverage(self) -> np.ndarray:
         """The diagonal of the hat matrix, for each predictor."""
         whole, table = self._posterior, self._study.rows.table
-        factor = whole.to_model @ whole.root
+        factor, weights = whole.unreported_root, whole.design.weights
         parts = [
             np.sum(whole.model.evaluate(take(table, rows), factor) ** 2, -1)
-            for rows in blocks(whole.weights.shape[1], 4096)
+            for rows in blocks(weights.shape[1], 4096)
         ]
-        return frozen(self._study.in_place(by_row(whole.weights * np.hstack(parts)), 0))
+        return frozen(self._study.in_place(by_row(weights * np.hstack(parts)), 0))
 
     @property
     def cooks_distance(self) -> np.ndarray:
@@ -94,22 +92,20 @@ class Diagnosed(Inferred):
 
     def concurvity(self) -> dict[str, float]:
         """The share of each fitted term's weighted variance that the others could supply."""
-        whole, shares = self._posterior, {}
-        coef, unit = whole.inverse @ whole.signal, np.sqrt(np.abs(np.diag(whole.gram))) + 1e-300
-        gram, coef = whole.gram / np.outer(unit, unit), coef * unit
+        whole, model = self._posterior, self._posterior.model
+        gram, coef = whole.centred_gram(), whole.mean[: model.size]
+        unit = np.sqrt(np.abs(np.diag(gram))) + 1e-300
+        gram, coef = gram / np.outer(unit, unit), coef * unit
+        owner = np.full(model.size, -1)
+        for j, (term, span) in enumerate(model):
+            owner[span] = np.where(model.estimated(j) & bool(term.inputs), j, -1)
 
-        def left_over(mine: np.ndarray, others: np.ndarray) -> float:
+        def share(index: int) -> float:
+            mine, others = owner == index, (owner != index) & (owner >= 0)
+            total = coef[mine] @ gram[np.ix_(mine, mine)] @ coef[mine]
             cross = gram[np.ix_(others, mine)] @ coef[mine]
-            block = gram[np.ix_(others, others)] + 1e-10 * np.eye(len(others))
-            return (
-                coef[mine] @ gram[np.ix_(mine, mine)] @ coef[mine]
-                - cross @ linalg.lstsq(block, cross, lapack_driver="gelsy")[0]
-            )
+            block = gram[np.ix_(others, others)] + 1e-10 * np.eye(len(cross))
+            supplied = cross @ linalg.lstsq(block, cross, lapack_driver="gelsy")[0]
+            return float(np.clip(supplied / total, 0, 1)) if total > 0 else np.nan
 
-        constants = [whole.where(j) for j, term in enumerate(whole.model.terms) if not term.inputs]
-        for label in self.terms:
-            mine = whole.where(whole.model.find(label))
-            total = left_over(mine, np.concatenate([mine[:0], *constants]))
-            left = left_over(mine, np.setdiff1d(np.arange(len(coef)), mine))
-            shares[label] = float(np.clip(1 - left / total, 0, 1)) if total > 0 else np.nan
-        return shares
+        return {term.label: share(j) for j, term in enumerate(model.terms) if term.inputs}

@@ -9,14 +9,16 @@ import numpy as np
 
 from jaxgam.batching.sharding import collect, spread
 from jaxgam.errors import check_choice, check_count, check_size, warn
-from jaxgam.families.base import by_row
+from jaxgam.families.exponential import Binomial
+from jaxgam.families.resistant import base_of
 from jaxgam.fitting import local_scoring
-from jaxgam.fitting.local_scoring import MAX_ITER, Inputs, Start, make_inputs
-from jaxgam.fitting.state import Settings, State, Status
-from jaxgam.formula.layout import Layout, fastest_solver, lay_out, pad_rows, padded_rows
+from jaxgam.fitting.local_scoring import MAX_ITER, Start
+from jaxgam.fitting.state import Settings, State, Status, solved
+from jaxgam.formula.layout import Layout, fastest_solver, lay_out, padded_inputs, padded_rows
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS, parametric_term
+from jaxgam.inference.functionals import anchored
 from jaxgam.inference.solution import Solution
 from jaxgam.model import knots
 
@@ -108,16 +110,6 @@ def cast(tree: Any, dtype: str) -> Any:
     )
 
 
-def padded_inputs(
-    study: Study, layout: Layout, lam: np.ndarray, start: Start | None = None
-) -> Inputs:
-    """A study's rows, padded to the design's with rows of weight 0."""
-    rows, (table, y, weights) = layout.design.rows, study.rows
-    offset = pad_rows(study.offset(table).T, rows).T
-    padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), offset
-    return make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
-
-
 def to_solution(layout: Layout, state: State, rows: int) -> Solution:
     """The loop's result without its padding, in the model's coefficients."""
     floats = partial(np.asarray, dtype=float)
@@ -160,6 +152,7 @@ def run(
         inputs = padded_inputs(
             study, layout, lam, Start(layout.to_design(coef), solution.theta, layout.lam(lam))
         )
+        inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
 
     with jax.enable_x64(options.dtype == "float64"):
         arguments = cast((layout.design, family, inputs), options.dtype)
@@ -168,7 +161,7 @@ def run(
             # Binned cross products cannot see a near-exact dependence between two terms.
             cap = min(options.max_iter, 40)
             state = collect(local_scoring.compiled(design, family, inputs, cap, stage.settings))
-            if state.status == Status.CONVERGED:
+            if solved(state.status):
                 return to_solution(layout, state, rows)
             design = replace(design, binned=False)
         state = local_scoring.compiled(design, family, inputs, options.max_iter, stage.settings)
@@ -180,26 +173,18 @@ def run_all(study: Study, options: Options) -> Solution:
     before, iterations, status = None, 0, Status.CONVERGED
     for stage in plan(study, options):
         before = stage.model, run(study, stage, options, before)
-        iterations, status = iterations + before[1].n_iter, status or before[1].status
+        iterations += before[1].n_iter
+        status = before[1].status if solved(status) else status
     assert before is not None
     return _anchored(study, before[1]._replace(n_iter=iterations, status=status))
 
 
 def _anchored(study: Study, solution: Solution) -> Solution:
     """Where the likelihood ignores a constant, make eta the linear terms plus centred smooths."""
-    if study.family.has_intercept:
-        return solution
-    table, _, weights = study.rows
-    coef = solution.coef.copy()
-    shift = coef[0] + sum(
-        np.average(term.evaluate(table, coef[span]), weights=weights)
-        for term, span in study.model
-        if term.centred and term.by is None
+    coef, theta, shift = anchored(study, solution.coef, solution.theta)
+    return solution._replace(
+        coef=coef, eta=solution.eta + shift, params=study.family.unflatten(theta)
     )
-    coef[0] -= shift
-    with jax.enable_x64(True):
-        params = jax.tree.map(np.asarray, study.family.shifted(solution.params, -shift))
-    return solution._replace(coef=coef, eta=solution.eta - shift, params=params)
 
 
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
@@ -218,7 +203,8 @@ def null_deviance(study: Study, solution: Solution) -> float:
     model = Model.of([parametric_term([], [], {}, {}, k) for k in range(count)], study.rows.table)
     coef = np.mean(solution.eta - study.offset(study.rows.table), axis=1)
     stage = Stage(model, "direct", Settings(hold_params=bool(solution.params)))
-    return run(study, stage, Options(), (model, solution._replace(coef=coef))).deviance
+    start = solution._replace(coef=coef, status=Status.CONVERGED)
+    return run(study, stage, Options(), (model, start)).deviance
 
 
 def report_doubts(study: Study, solution: Solution) -> None:
@@ -233,9 +219,22 @@ def report_doubts(study: Study, solution: Solution) -> None:
             "jnp.exp(eta) for a positive quantity), check that y is in its support, or give "
             "jg.Family(loglik, start=...)."
         )
-    if solution.status != Status.CONVERGED:
+    if not solved(solution.status):
         warn(f"The fit did not converge in {solution.n_iter} iterations. {solution.status.message}")
-    with jax.enable_x64(True):
-        doubt = family.doubt(study.rows.y, by_row(solution.eta))
-    for message in filter(None, [doubt, *knots.limits(study, solution)]):
+    elif doubt := no_optimum(study, solution):
+        warn(doubt)
+    for message in knots.limits(study, solution):
         warn(message)
+
+
+def no_optimum(study: Study, solution: Solution) -> str | None:
+    """Why the likelihood alone has no optimum, if it has none."""
+    y = study.rows.y
+    if study.family.separable and y.ndim == 1 and np.ptp(y) == 0:
+        edge = y[0] == 0 or (y[0] == 1 and isinstance(base_of(study.family), Binomial))
+        if edge:
+            return (
+                f"The response is {y[0]:g} in every row, so the likelihood has no optimum and "
+                "the data say nothing of the terms. Predictions are finite, and near that value."
+            )
+    return solution.status.message if solution.status == Status.SEPARATED else None

@@ -54,7 +54,8 @@ class IndexFit(Saved):
     @property
     def directions(self) -> pd.DataFrame:
         """The coefficient of each parametric column in each index."""
-        named = Functionals(self._study, self._study.model).named(self._coef)
+        functionals = Functionals(self._study, self._study.model)
+        named = functionals.named(functionals.reported(self._coef, self._coef[:0]))
         named.pop("Intercept", None)
         return pd.DataFrame.from_dict(named, "index", columns=_names(self._coef.shape[1]))
 

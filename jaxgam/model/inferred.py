@@ -1,25 +1,27 @@
 """Standard errors, bands and tests of a fit."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import stats
 
 from jaxgam.bases.base import blocks
 from jaxgam.errors import MAX_CELLS, check_choice, check_count, check_level, check_size
-from jaxgam.families.base import by_row
-from jaxgam.families.resistant import Robust
+from jaxgam.families.base import Family, Params, by_row
+from jaxgam.families.exponential import Linked
+from jaxgam.families.resistant import Robust, base_of
 from jaxgam.formula.variables import Table, take
 from jaxgam.inference import distribution
 from jaxgam.inference.band import Band, normal_band
-from jaxgam.inference.covariance import Posterior, posterior
-from jaxgam.inference.functionals import Functionals
-from jaxgam.inference.spectrum import TermSpectrum
+from jaxgam.inference.posterior import Posterior, posterior
 from jaxgam.model.result import Result
 
 _DRAWS = 4000
+# A built-in parameter is estimated as a logarithm or a logit. With a standard error above this,
+# it has run to the end of its range, where the curvature says nothing of its error.
+_AT_LIMIT = 10
 
 
 class Inferred(Result):
@@ -27,18 +29,7 @@ class Inferred(Result):
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return posterior(self._study, self._solution)
-
-    @cached_property
-    def _uncertain(self) -> Functionals:
-        """The functionals of the covariance's own model."""
-        model = self._posterior.model
-        return self._functionals if model is self._study.model else Functionals(self._study, model)
-
-    @cached_property
-    def _spectra(self) -> dict[str, TermSpectrum]:
-        terms = enumerate(self._study.model.terms)
-        return {one.label: TermSpectrum(self._posterior, j) for j, one in terms if one.inputs}
+        return posterior(self._functionals, self._solution)
 
     @cached_property
     def _damping(self) -> tuple[np.ndarray, float]:
@@ -51,9 +42,19 @@ class Inferred(Result):
     def _nonlinear(self) -> list[str]:
         return [term.label for term in self._study.model.terms if not term.basis.linear]
 
+    @cached_property
+    def _tests(self) -> dict[str, tuple[float, float | None]]:
+        return {
+            term.label: self._posterior.p_values(j, self._estimate[span])
+            for j, (term, span) in enumerate(self._study.model)
+            if term.inputs and term.basis.linear
+        }
+
     @property
-    def _tested(self) -> dict[str, TermSpectrum]:
-        return {label: one for label, one in self._spectra.items() if label not in self._nonlinear}
+    def _mean_has_params(self) -> bool:
+        """Whether the response scale depends on the family's parameters."""
+        family = self._study.family
+        return bool(family.params) and not isinstance(base_of(family), Linked)
 
     def _require_linear(self, only: str | None = None) -> None:
         for label in self._nonlinear:
@@ -67,13 +68,15 @@ class Inferred(Result):
     @property
     def df_residual(self) -> float:
         """The number of rows less the trace of the whole fit."""
-        return self._posterior.df_residual
+        return float(self._posterior.design.df_residual)
 
     @property
     def edf(self) -> dict[str, float]:
         """Each term's share of the trace of the whole fit, as mgcv reports it."""
-        model, whole = self._study.model, self._posterior
-        return {one: float(whole.edf[whole.where(model.find(one))].sum()) for one in self.terms}
+        whole = self._posterior
+        return {
+            term.label: float(whole.edf[span].sum()) for term, span in whole.model if term.inputs
+        }
 
     @property
     def scale(self) -> float:
@@ -84,27 +87,51 @@ class Inferred(Result):
 
     @property
     def aic(self) -> float:
-        """``−2 loglik + 2 ×`` (the fit's trace and the family's parameters)."""
-        params = sum(np.size(one) for one in self._solution.params.values())
-        used = self._posterior.edf.sum() + params + self._study.family.has_scale
-        return float(2 * (used - self.loglik))
+        """``−2 loglik + 2 df``, where df allows for the lams that the data chose.
+
+        It is the fit's trace, the family's parameters, and Wood, Pya and Säfken's (2016)
+        correction.
+        """
+        params = self._solution.theta.size + self._study.family.has_scale
+        return float(2 * (self._posterior.design.aic_df + params - self.loglik))
 
     @property
     def se(self) -> dict[str, float]:
         """The standard error of each of `coef`."""
-        named = self._uncertain.named(self._posterior.corrected)
+        named = self._posterior.functionals.named(self._posterior.factor)
         return {name: float(np.linalg.norm(row)) for name, row in named.items()}
 
     @property
+    def params_se(self) -> dict[str, Any]:
+        """The standard error of each of `params`, on the same scale.
+
+        It is NaN for a parameter that the data cannot tell, or that is at the end of its range.
+        """
+        family, theta = self._study.family, self._solution.theta
+        if not theta.size:
+            return {}
+        factor = self._posterior.functionals.theta(self._posterior.factor)
+        own = np.linalg.norm(factor, axis=1)
+        unknown = (own == 0) | ((own > _AT_LIMIT) & (not self._mean_has_params))
+        with jax.enable_x64(True):
+            slopes = jax.device_get(_report_slopes(family, theta))
+        errors = {
+            name: np.where((one != 0) @ unknown, np.nan, np.linalg.norm(one @ factor, axis=-1))
+            for name, one in slopes.items()
+        }
+        return {
+            name: errors[name] if errors[name].ndim else float(errors[name]) for name in self.params
+        }
+
+    @property
     def p_values(self) -> dict[str, float]:
-        """Each term's test against zero. A nonlinear smoother has none."""
-        return {label: one.p_value() for label, one in self._tested.items()}
+        """Each term's test against zero, given every other term. A nonlinear smoother has none."""
+        return {label: whole for label, (whole, _) in self._tests.items()}
 
     @property
     def nonlinear_p_values(self) -> dict[str, float]:
         """Each smooth's test against a straight line."""
-        spectra = self._tested.items()
-        return {label: one.p_value(True) for label, one in spectra if one.lines and len(one.z)}
+        return {label: beyond for label, (_, beyond) in self._tests.items() if beyond is not None}
 
     def effect(
         self,
@@ -125,22 +152,21 @@ class Inferred(Result):
         term = self._study.model.terms[index]
         self._require_linear(term.label)
         x, shown = self._functionals.points(term, at)
-        estimate = self._functionals.effect(index, x, self._solution.coef, derivative)
-        factor = np.hstack([self._posterior.factor, self._spectra[term.label].widening()])
-        factor = self._uncertain.effect(index, x, factor, derivative)
-        return normal_band(
-            shown, estimate, factor, level, self._posterior.reference_df, simultaneous
-        )
+        whole = self._posterior
+        estimate = self._functionals.effect(index, x, self._estimate, derivative)
+        factor = whole.functionals.effect(index, x, whole.term_factor(index), derivative)
+        return normal_band(shown, estimate, factor, level, whole.reference_df, simultaneous)
 
-    def _draws(self, table: Table, count: int, seed: int) -> np.ndarray:
-        """Posterior draws of the predictors, of shape (K, n, count)."""
-        factor = self._posterior.corrected
-        errors = factor @ np.random.default_rng(seed).standard_normal((factor.shape[1], count))
-        return self._predictors(table)[..., None] + self._posterior.model.evaluate(table, errors)
+    def _draws(self, table: Table, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Posterior draws of the parameters (count, r) and of the predictors (K, n, count).
 
-    def _scaled(self, eta: np.ndarray, type: str) -> np.ndarray:
-        """Draws of shape (K, n, count) on one scale, with the draws still last."""
-        return distribution.on_scale(self._study.family, self._solution.theta[None], eta, type)
+        Parameters that only shape the response about its mean stay at their estimates.
+        """
+        whole = self._posterior
+        noise = np.random.default_rng(seed).standard_normal((whole.factor.shape[1], count))
+        errors = whole.factor @ noise
+        theta = self._solution.theta + self._mean_has_params * whole.functionals.theta(errors).T
+        return theta, self._predictors(table)[..., None] + whole.model.evaluate(table, errors)
 
     def draws(
         self, new: Any, n: int, *, seed: int, type: str = "response", offset: Any = None
@@ -150,7 +176,7 @@ class Inferred(Result):
         self._require_linear()
         table, missing = self._study.encode(new, offset)
         check_size(check_count(n, "n") * len(missing), MAX_CELLS, "Rows × draws", "Ask for fewer.")
-        values = self._scaled(self._draws(table, n, seed), type)
+        values = distribution.on_scale(self._study.family, *self._draws(table, n, seed), type)
         values[missing] = np.nan
         return values
 
@@ -185,7 +211,7 @@ class Inferred(Result):
     def _interval(self, table: Table, kind: str, level: float, type: str) -> np.ndarray:
         """The estimate, standard error, lower and upper limits, stacked."""
         family, whole, eta = self._study.family, self._posterior, self._predictors(table)
-        se = np.linalg.norm(whole.model.evaluate(table, whole.corrected), axis=-1)
+        se = np.linalg.norm(whole.model.evaluate(table, whole.factor), axis=-1)
         width = stats.t.ppf((1 + level) / 2, whole.reference_df)
         if type == "link":
             return np.stack([by_row(one) for one in (eta, se, eta - width * se, eta + width * se)])
@@ -193,7 +219,7 @@ class Inferred(Result):
         if kind == "prediction" and family.describe() == "gaussian, identity link":
             spread = np.sqrt(se[0] ** 2 + self.scale)
             return np.stack([mean, spread, mean - width * spread, mean + width * spread])
-        if kind == "confidence" and len(eta) == 1 and mean.ndim == 1:
+        if kind == "confidence" and len(eta) == 1 and mean.ndim == 1 and not self._mean_has_params:
             low, down, up, high = (
                 self._means(eta + shift * se) for shift in (-width, -1e-4, 1e-4, width)
             )
@@ -201,15 +227,11 @@ class Inferred(Result):
             # A limit past a pole of the link comes back on the wrong side.
             limits = np.where(low <= mean, low, -np.inf), np.where(high >= mean, high, np.inf)
             return np.stack([mean, np.abs(up - down) / 2e-4, *limits])
-        draws = self._draws(table, _DRAWS, 0)
+        theta, draws = self._draws(table, _DRAWS, 0)
         if kind == "confidence":
-            values = self._scaled(draws, type)
+            values = distribution.on_scale(family, theta, draws, type)
         else:
-            flat = draws.reshape(len(eta), -1)
-            values = distribution.draws(
-                family, self._solution.params, self.scale, flat, np.ones(flat.shape[1]), 0
-            )
-            values = np.moveaxis(values.reshape(-1, _DRAWS, *values.shape[1:]), 1, -1)
+            values = distribution.draws(family, theta, self.scale, draws, 1.0, 0)
             mean = mean if mean.shape == values.shape[:-1] else values.mean(axis=-1)
         tails = [(1 - level) / 2, (1 + level) / 2]
         return np.stack(
@@ -218,16 +240,13 @@ class Inferred(Result):
 
     def _slope(self, index: int) -> tuple[float, float]:
         """The coefficient of x in the weighted projection of a smooth on it, and its error."""
-        table, term = self._study.rows.table, self._study.model.terms[index]
-        x, scale = table[term.inputs[0]], term.scale(table)
-        weights = self._posterior.weights[term.predictor] * (1 if scale is None else scale**2)
-        x = x - np.average(x, weights=weights)
-        term, other = replace(term, by=None), self._posterior.model
-        contrast = weights * x / (weights @ x**2)
-        slope = (
-            term.transpose(table, contrast) @ self._solution.coef[self._study.model.spans[index]]
-        )
-        row = replace(term, basis=other.terms[index].basis).transpose(table, contrast)
-        return float(slope), float(
-            np.linalg.norm(row @ self._posterior.corrected[other.spans[index]])
-        )
+        whole = self._posterior
+        slope = self._functionals.slope(index, whole.design.weights, self._estimate)
+        error = whole.functionals.slope(index, whole.design.weights, whole.factor)
+        return float(slope), float(np.linalg.norm(error))
+
+
+@jax.jit
+def _report_slopes(family: Family, theta: jax.Array) -> Params:
+    """The derivative of each reported parameter in the flat ones."""
+    return jax.jacfwd(lambda theta: family.report(family.unflatten(theta)))(theta)

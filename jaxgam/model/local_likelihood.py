@@ -12,6 +12,7 @@ from jaxgam.batching.engine import Members
 from jaxgam.errors import check_choice, check_level
 from jaxgam.families.base import by_row
 from jaxgam.families.names import as_family
+from jaxgam.fitting.state import solved
 from jaxgam.formula.expressions import unescape
 from jaxgam.formula.frames import Frame, read_column
 from jaxgam.formula.likelihood import with_checked_family
@@ -75,7 +76,7 @@ class LocalFit(Saved):
     @property
     def converged(self) -> np.ndarray:
         """Whether each target's fit converged."""
-        return self._members.status == 0
+        return solved(self._members.status)
 
     def weights(self, index: int) -> np.ndarray:
         """The kernel weight of each row at one target."""
@@ -122,11 +123,14 @@ class LocalFit(Saved):
         columns, targets = (study.model.evaluate(one, units)[0] for one in (table, self._at))
         for i in np.flatnonzero(self.converged):
             eta, params = columns @ members.coef[i] + study.offset(table), members.theta[i]
-            weights = self._near([i])[0] * prior
-            rows = weights > 0
-            score, bend = distribution.scores(
-                study.family, study.family.unflatten(params), eta[:, rows], y[rows], weights[rows]
-            )[:, 0]
+            kernel = self._near([i])[0]
+            rows = kernel > 0
+            score, bend = (
+                kernel[rows]
+                * distribution.scores(
+                    study.family, study.family.unflatten(params), eta[:, rows], y[rows], prior[rows]
+                )[:, 0]
+            )
             local = columns[rows]
             pull = local @ np.linalg.lstsq(local.T * bend @ local, targets[i], rcond=None)[0]
             se[i] = np.linalg.norm(pull * score)

@@ -235,7 +235,7 @@ def gam_many(
             members = Members(*blank, *np.zeros((2, len(names)), int))
             many = Many(study, members, tuple(names), options, None, {})
             _fit_alone(many, range(len(names)), study_of)
-    report_failures(many.status)
+    report_failures(many._members.status)
     return many
 
 
@@ -259,7 +259,7 @@ def _fit_alone(many: Many, indices: Any, study_of: Callable[[int], Study]) -> No
             found.status,
         )
         for label, lam in fit.lam.items():
-            members.lam[i, model.slots[model.find(label)]] = lam
+            members.lam[i, model.curve_slots[label]] = lam
 
 
 def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many:

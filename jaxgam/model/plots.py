@@ -105,7 +105,7 @@ class Plotted(Diagnosed):
                 band = self.effect(label, level=level, simultaneous=simultaneous)
             else:  # at every distinct x, so that a jump stays sharp
                 x = [np.unique(term.own_covariates(self._study.rows.table)[0])]
-                curve = self._functionals.effect(model.find(label), x, self._solution.coef)
+                curve = self._functionals.effect(model.find(label), x, self._estimate)
                 band = Band(variables[term.inputs[0]].decode(x[0]), curve, 0 * curve, curve, curve)
             along = min(term.inputs, key=lambda key: variables[key].categorical)
             name_axes(one, variables[along].label, term.label)
@@ -126,7 +126,7 @@ class Plotted(Diagnosed):
         rows = np.column_stack(term.own_covariates(study.rows.table))
         low, high = rows.min(axis=0), rows.max(axis=0)
         grid = np.stack(np.meshgrid(*np.linspace(low, high, SURFACE_GRID).T)).reshape(2, -1)
-        values = self._functionals.effect(index, list(grid), self._solution.coef)
+        values = self._functionals.effect(index, list(grid), self._estimate)
         rows = rows[_some(len(rows))]
         gaps, _ = spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
         values[gaps > max(0.1, 1.5 / np.sqrt(len(np.unique(rows, axis=0))))] = np.nan
@@ -160,7 +160,7 @@ class Plotted(Diagnosed):
                 / self._working_weights[term.predictor, rows]
             )
             partial = working / (1 if scale is None else scale[rows])
-            partial += self._functionals.effect(index, [x], self._solution.coef)
+            partial += self._functionals.effect(index, [x], self._estimate)
             ax.scatter(shown, partial, zorder=0, **_DOTS)
             # A few huge working residuals must not flatten the curve.
             low, high = np.quantile(partial, [0.03, 0.97])

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgam.bases.parametric import Parametric
 from jaxgam.errors import check_choice, check_count
+from jaxgam.fitting.state import solved
 from jaxgam.formula.frames import Frame, as_factor
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import take
@@ -155,7 +156,7 @@ class Refitted(Diagnosed):
         resampler = Resampler(self, kind, check_count(seed, "seed", 0), unit, sizes)
         study = study if reselect else with_lam(study, self._solution.lam)
         members = fit_members(study, self._options, resampler, check_count(n, "n"), self)
-        report_failures(members.status)
+        report_failures(members.status, self)
         return Bootstrap(study, members, self, resampler)
 
     def product_test(self, first: str, second: str) -> ProductTest:
@@ -168,7 +169,7 @@ class Refitted(Diagnosed):
         a, b = (study.model.terms[study.model.find(label)] for label in (first, second))
         if a is b or a.predictor != b.predictor or not (a.inputs and b.inputs):
             raise ValueError("The test takes two different terms of one predictor.")
-        values = self._functionals.terms(study.rows.table, self._solution.coef)
+        values = self._functionals.terms(study.rows.table, self._estimate)
         name = f"{a.label} × {b.label}"
         product = values[:, labels.index(a.label)] * values[:, labels.index(b.label)]
         rows = study.rows._replace(table={**study.rows.table, name: product})
@@ -192,9 +193,9 @@ class Refitted(Diagnosed):
             raise ValueError("lam must map labels to equally long vectors of numbers ≥ 0.")
         grid = np.tile(self._solution.lam, (*shapes.pop(), 1))
         for index, values in columns.items():
-            if not model.terms[index].lam:
-                raise ValueError(f"{model.terms[index].label} has no lam.")
-            grid[:, model.slots[index]] = values[:, None]
+            if (label := model.terms[index].label) not in model.curve_slots:
+                raise ValueError(f"{label} has no lam.")
+            grid[:, model.curve_slots[label]] = values[:, None]
         return grid
 
     def path(self, lam: Mapping[str, Any]) -> Path:
@@ -204,7 +205,7 @@ class Refitted(Diagnosed):
         """
         grid, study = self._grid(lam), with_lam(self._study, self._solution.lam)
         members = fit_members(study, self._options, lambda i: {"lam": grid[i]}, len(grid), self)
-        report_failures(members.status)
+        report_failures(members.status, self)
         return Path(
             study, members, self, study.model.terms[study.model.find(next(iter(lam)))].label
         )
@@ -239,7 +240,7 @@ class Refitted(Diagnosed):
             }
 
         members = fit_members(study, self._options, own, len(grid) * count, self)
-        report_failures(members.status)
+        report_failures(members.status, self)
         losses = np.full(len(members.status), np.nan)
         for i in np.flatnonzero(usable(members.status)):
             rows = fold == i % count
@@ -248,5 +249,5 @@ class Refitted(Diagnosed):
             losses[i] = distribution.losses(study.family, params, eta, y[rows], prior[rows]).mean()
         given = {label: np.asarray(one, float) for label, one in (lam or {}).items()}
         return CrossValidation(
-            given, losses.reshape(-1, count), members.status.reshape(-1, count) == 0, fold
+            given, losses.reshape(-1, count), solved(members.status).reshape(-1, count), fold
         )

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxgam.errors import check_choice
 from jaxgam.families.base import by_row
-from jaxgam.fitting.state import Status
+from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study, fill_missing
 from jaxgam.formula.variables import Table
 from jaxgam.inference import distribution
 from jaxgam.inference.functionals import Functionals
 from jaxgam.inference.solution import Solution, own_df
-from jaxgam.model.estimate import Options, null_deviance
+from jaxgam.model.estimate import Options, no_optimum, null_deviance
 from jaxgam.model.saving import Saved
 
 
@@ -42,12 +42,12 @@ class Result(Saved):
     @property
     def status(self) -> Status:
         """How the fit ended."""
-        return self._solution.status
+        return Status.CONVERGED if self.converged else self._solution.status
 
     @property
     def converged(self) -> bool:
         """Whether the estimating equations were solved."""
-        return self.status == Status.CONVERGED
+        return bool(solved(self._solution.status))
 
     @property
     def n_iter(self) -> int:
@@ -62,7 +62,7 @@ class Result(Saved):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was dropped or added on the way to the fit."""
-        return self._study.notes
+        return (*self._study.notes, *filter(None, [no_optimum(self._study, self._solution)]))
 
     @cached_property
     def eta(self) -> np.ndarray:
@@ -82,12 +82,9 @@ class Result(Saved):
     @property
     def lam(self) -> dict[str, Any]:
         """Each smooth's smoothing parameter, by label; an array for a term with several."""
-        model, lam = self._study.model, self._solution.lam
-        return {
-            term.label: float(lam[slot][0]) if len(term.lam) == 1 else lam[slot].copy()
-            for term, slot in zip(model.terms, model.slots, strict=True)
-            if term.lam
-        }
+        slots = self._study.model.curve_slots
+        lam = {label: self._solution.lam[slot].copy() for label, slot in slots.items()}
+        return {label: float(one[0]) if len(one) == 1 else one for label, one in lam.items()}
 
     @cached_property
     def _df(self) -> dict[str, float]:
@@ -110,6 +107,11 @@ class Result(Saved):
     def _functionals(self) -> Functionals:
         return Functionals(self._study, self._study.model)
 
+    @cached_property
+    def _estimate(self) -> np.ndarray:
+        """The vector that every coefficient, effect and test is read from."""
+        return self._functionals.reported(self._solution.coef, self._solution.theta)
+
     @property
     def terms(self) -> list[str]:
         """The labels of the terms other than the intercept: parametric ones, then smooths."""
@@ -118,7 +120,7 @@ class Result(Saved):
     @property
     def coef(self) -> dict[str, float]:
         """The coefficient of each parametric column, by name; aliased ones are left out."""
-        return {k: float(v) for k, v in self._functionals.named(self._solution.coef).items()}
+        return {k: float(v) for k, v in self._functionals.named(self._estimate).items()}
 
     @cached_property
     def null_deviance(self) -> float:
@@ -160,7 +162,7 @@ class Result(Saved):
         check_choice(type, ("response", "link", "terms"), "type")
         table, missing = self._study.encode(new, offset, offsets=type != "terms")
         if type == "terms":
-            values = self._functionals.terms(table, self._solution.coef)
+            values = self._functionals.terms(table, self._estimate)
         else:
             values = (by_row if type == "link" else self._means)(self._predictors(table))
         values[missing] = np.nan

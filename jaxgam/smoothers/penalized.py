@@ -28,10 +28,14 @@ def lam_bounds(penalty: Array, information: Array) -> tuple[Array, Array]:
     typical = jnp.log(typical_information(penalty, information))
     return (
         typical - jnp.log(jnp.max(jnp.where(acts, penalty, 1e-30), -1)) - 14,
-        typical
-        - jnp.log(jnp.min(jnp.where(acts, penalty, 1e30), -1))
-        - jnp.log(dense.epsilon(information)) / 2,
+        straightening_lam(penalty, information) - jnp.log(dense.epsilon(information)) / 2,
     )
+
+
+def straightening_lam(penalty: Array, information: Array) -> Array:
+    """The ``log lam`` that shrinks even the smoothest curve by half."""
+    least = jnp.min(jnp.where(penalty > 0, penalty, 1e30), -1)
+    return jnp.log(typical_information(penalty, information)) - jnp.log(least)
 
 
 def starting_lam(penalty: Array, information: Array) -> Array:
