@@ -1,7 +1,12 @@
-"""Quantile regression.
+"""Quantile regression, by the pinball loss with its corner rounded.
 
-In every iteration the loss is scaled so that its curvature is the variance of its score, as
-a likelihood's is. REML and the covariance then apply unchanged.
+The loss of a residual r is ``gain × (a r + width × softplus(−r / width))``. Every iteration
+sets its three numbers anew from the residuals:
+
+    width   from their spread near the level, since a tail may be far denser than the centre
+    a       the level, moved to undo the bias that rounding brings
+    gain    so that the information is a sample quantile's, ``f² / (level (1 − level))`` a row
+            for a density f. REML and the covariance then apply unchanged.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
 
 from jaxgam.families.base import (
     Data,
@@ -22,20 +29,144 @@ from jaxgam.families.base import (
     weighted_mean,
 )
 from jaxgam.families.links import softplus
-from jaxgam.families.resistant import robust_scale, weighted_quantile
+from jaxgam.families.resistant import weighted_quantile
+
+REFERENCE_ROWS = 20  # with this many, the corner is `rounding` spreads wide
+NARROWING = 0.4  # the power of n; the bias, of order width², then falls faster than the noise
+TIED_NARROWING = 0.2  # slower among ties, lest a curve through counts become a staircase
+
+WINDOW = 0.5  # normal scores on each side of the level, over which the spread is measured
+WINDOW_ROWS = 40  # at least: a fit draws a row to itself for each df, and these must not fill it
+SECOND_ROW = 1.5  # the middle of the second residual, in rows: the most extreme may be wild
+WIDEST_WINDOW = 0.3, 0.7  # the furthest inwards that its two ends go, when rows are few
+BLUR = 0.5  # standard errors on each side, over which a quantile of the residuals is averaged
+
+# A fit with p df leaves about (level − 1/2) p / n fewer new rows below it than rows of its own.
+# A family does not see p, so it allows for a value between a line's and a curve's.
+ASSUMED_DF = 3
+
+GAP_SHARE = 0.1  # a tie's gap reaches past this share of rows, as the very next may be close
+FLAT_GAP = 1e-3  # the share of the gap that a flat fit keeps, and needs in order to leave a tie
+ROUNDING_ERRORS = 256  # the narrowest corner, in rounding errors of the predictor
+SHARED_CURVATURE = 0.05  # few rows are near the corner, so each gets this much of the mean
 
 
 class _Corner(NamedTuple):
-    width: Array
-    gain: Array  # multiplies the loss
-    weights: Array
+    """What the loss needs. `prepare` sets the gaps, and `refresh` the rest."""
+
+    gaps: Array  # (n,): from each tied y to the other values; 0 where y is not tied
+    width: Any = None
+    level: Any = None
+    gain: Any = None
+    weights: Any = None
+
+
+class _Tail(NamedTuple):
+    """The residuals in order, from the end that is nearer to the level."""
+
+    values: Array  # (n,): negated for an upper tail, so that they ascend
+    edges: Array  # (n + 1,): the share of the weight before each value, and then 1
+    rows: Array  # how many rows of equal weight they are worth
+    share: Array  # the share of the weight that belongs beyond the fit
+    sign: Array
+
+    @classmethod
+    def of(cls, residuals: Array, weights: Array, rows: Array, level: Array) -> "_Tail":
+        sign = jnp.where(level > 0.5, -1, 1).astype(residuals.dtype)
+        values, weights = lax.sort((sign * residuals, weights), num_keys=1)
+        edges = jnp.pad(jnp.cumsum(weights), (1, 0)) / jnp.sum(weights)
+        return cls(values, edges, rows, jnp.minimum(level, 1 - level), sign)
+
+    def quantile(self, share: Array) -> Array:
+        """The mean of the values about a share. It moves smoothly, so that the loop can settle."""
+        error = jnp.sqrt(share * (1 - share) / self.rows)
+        short_of_extreme = jnp.minimum(BLUR * error, share - 1 / self.rows)
+        reach = jnp.maximum(short_of_extreme, 0.5 / self.rows)
+        overlaps = jnp.diff(jnp.clip(self.edges, share - reach, share + reach))
+        return weighted_mean(self.values, overlaps)
+
+    def spread(self) -> Array:
+        """The standard deviation of the normal that is as dense as the residuals near the level."""
+        score = ndtri(self.share)
+        outer = jnp.maximum(ndtr(score - WINDOW), SECOND_ROW / self.rows)
+        inner = jnp.maximum(ndtr(score + WINDOW), outer + WINDOW_ROWS / self.rows)
+        outer, inner = jnp.minimum(outer, WIDEST_WINDOW[0]), jnp.minimum(inner, WIDEST_WINDOW[1])
+        distance = jnp.abs(self.quantile(inner) - self.quantile(outer))
+        return distance / (ndtri(inner) - ndtri(outer))
+
+    def target(self) -> Array:
+        """The residual that the fit must pass through to hold its level on new rows."""
+        optimism = (0.5 - self.share) * ASSUMED_DF / self.rows
+        furthest = jnp.minimum(self.share, SECOND_ROW / self.rows)
+        return self.sign * self.quantile(jnp.maximum(self.share - optimism, furthest))
+
+
+class _Ties(NamedTuple):
+    """The rows of equal y that lie near the fit, such as the zeros of rainfall."""
+
+    gap: Array  # takes the place of the spread, which is 0 among ties
+    slack: Array  # how far from its target the fit may stay
+
+
+def _residuals(data: Data, eta: Array) -> Array:
+    return data.y - jnp.where(data.weights > 0, by_row(eta), data.y)
+
+
+def _gaps(y: Array, live: Array) -> Array:
+    """The distance from each tied y to the values around it; 0 if it has no tie, or only ties."""
+    ordered = jnp.sort(jnp.where(live, y, jnp.inf))
+    first, after = jnp.searchsorted(ordered, y, "left"), jnp.searchsorted(ordered, y, "right")
+    tied = after - first
+    passed = (GAP_SHARE * jnp.minimum(tied, jnp.sum(live) - tied)).astype(first.dtype)
+    below, above = first - 1 - passed, after + passed
+    down = jnp.where(below >= 0, y - ordered[below], jnp.inf)
+    up = jnp.where(above < len(y), ordered[above] - y, jnp.inf)
+    gaps = jnp.minimum(down, up)
+    return jnp.where((tied > 1) & jnp.isfinite(gaps), gaps, 0)
+
+
+def _ties_near(misses: Array, fitted: Array, gaps: Array, weights: Array) -> _Ties:
+    """The ties, each counted by how near it is: ``misses`` are residuals from the target."""
+    tied = gaps > 0
+    nearness = tied * jnp.exp(-jnp.abs(misses) / jnp.where(tied, gaps, 1))
+    gap = weighted_mean(nearness * gaps, weights)
+    # Where the answer is the tied value itself, the corner closes as the fit flattens onto it.
+    variation = weighted_mean(jnp.abs(fitted - weighted_mean(fitted, weights)), weights)
+    gap = jnp.clip(variation, FLAT_GAP * gap, gap)
+    # A fit along a tie has all those rows on one side of it, whatever the level. To insist on
+    # the share below would only bias it at the other rows.
+    return _Ties(gap, gap * (1 - weighted_mean(nearness, weights)))
+
+
+def _resolution(fitted: Array, weights: Array) -> Array:
+    """A width that rounding error cannot fill, and whose inverse can be squared."""
+    limits = jnp.finfo(fitted.dtype)
+    error = limits.eps * weighted_mean(jnp.abs(fitted), weights)
+    return ROUNDING_ERRORS * error + limits.tiny**0.25
+
+
+def _level_for(target: Array, residuals: Array, weights: Array, width: Array) -> Array:
+    """The level at which the rounded loss is least when the fit rises by ``target``."""
+    return weighted_mean(lax.logistic((target - residuals) / width), weights)
+
+
+def _gain(curvature: Array, spread: Array, level: Array) -> Array:
+    """The factor that turns the loss's mean curvature into a sample quantile's information.
+
+    The curvature is itself an estimate of the density, but too high in a thin tail, and the
+    one from the spread is too high among ties. The lower serves.
+    """
+    density = curvature / jnp.maximum(curvature * spread / norm.pdf(ndtri(level)), 1)
+    return density / curvature * density / (level * (1 - level))
 
 
 class Quantile(Family):
     """The quantile of y at ``level``, by the pinball loss with its corner rounded.
 
-    The corner's width is ``rounding × (20 / n)^0.4`` robust standard deviations of the
-    residuals. A narrower one has less bias, but more variance, and takes more iterations.
+    The corner's width is ``rounding × (20 / m)^0.4`` times the residuals' spread near the
+    level, where ``m = 4 n level (1 − level)``. The bias that this brings is taken out on
+    average. A narrower corner leaves less of it where the spread varies with x, but has more
+    variance, and takes more iterations.
     """
 
     name = "quantile"
@@ -66,31 +197,49 @@ class Quantile(Family):
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         return weighted_quantile(y, weights, self.constants["level"]), {}
 
+    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+        gaps = _gaps(lax.stop_gradient(y), weights > 0)
+        return super().prepare(y, weights, neutral)._replace(extra=_Corner(gaps))
+
     def deviances(self, data: Data, eta: Array, params: Params) -> Array:
         return super().loss(data, eta, params)
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
-        width, r = data.extra.width, data.y - jnp.where(data.weights > 0, eta[0], data.y)
-        rounded = self.constants["level"] * r + width * softplus(-r / width)
-        return 2 * data.extra.gain * data.weights * rounded
+        corner, residuals = data.extra, _residuals(data, eta)
+        rounded = corner.level * residuals + corner.width * softplus(-residuals / corner.width)
+        return 2 * corner.gain * data.weights * rounded
 
     def refresh(self, data: Data, eta: Array, theta: Array) -> Data:
-        weights, level, counts = data.weights, self.constants["level"], data.counts
-        r = jnp.where(weights > 0, data.y - by_row(eta), 0)
-        spread = robust_scale(jnp.abs(r - weighted_quantile(r, weights, 0.5)), weights, 1e-2)
-        spread += 1e-9 * weighted_mean(jnp.abs(by_row(eta)), weights)
-        width = self.constants["rounding"] * (20 / jnp.sum(counts)) ** 0.4 * spread
-        below = lax.logistic(-r / width)
-        density = below * (1 - below) / width
-        typical = weighted_mean(density, weights)
-        variance = jnp.maximum(
-            weighted_mean((level - below) ** 2, weights), level * (1 - level) / 4
+        weights, fitted, residuals = data.weights, by_row(eta), _residuals(data, eta)
+        level = jnp.asarray(self.constants["level"], eta.dtype)
+        precision = weighted_mean(data.precision, weights)
+        tail = _Tail.of(residuals, weights, jnp.sum(weights) / precision, level)
+        spread, target = tail.spread(), tail.target()
+        ties = _ties_near(residuals - target, fitted, data.extra.gaps, weights)
+        width = self._width(tail, spread, ties) + _resolution(fitted, weights)
+
+        lowest, highest = target - ties.slack, target + ties.slack
+        unbiased = jnp.clip(
+            level,
+            _level_for(lowest, residuals, weights, width),
+            _level_for(highest, residuals, weights, width),
         )
-        gain = typical / variance / weighted_mean(data.precision, weights)
-        # Few rows are near the corner, so each row's own curvature is mixed with the mean.
-        working = gain * weights * (0.8 * density + 0.2 * typical)
-        state = _Corner(width, gain, working[None, None])
-        return data._replace(extra=lax.stop_gradient(state))
+
+        # The curvature is taken where the fit is heading: where it stands there may be no rows.
+        distances = (residuals - jnp.clip(0, lowest, highest)) / width
+        curvatures = lax.logistic(distances) * lax.logistic(-distances) / width
+        typical = weighted_mean(curvatures, weights)
+        gain = _gain(typical, spread, level) / precision
+        working = gain * weights * (curvatures + SHARED_CURVATURE * (typical - curvatures))
+        corner = _Corner(data.extra.gaps, width, unbiased, gain, working[None, None])
+        return data._replace(extra=corner)
+
+    def _width(self, tail: _Tail, spread: Array, ties: _Ties) -> Array:
+        # A share in a tail is known as precisely, for its size, as a half is from fewer rows.
+        rows = 4 * tail.share * (1 - tail.share) * tail.rows
+        untied = (REFERENCE_ROWS / rows) ** NARROWING * spread
+        tied = (REFERENCE_ROWS / tail.rows) ** TIED_NARROWING * ties.gap
+        return self.constants["rounding"] * jnp.maximum(untied, tied)
 
     def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
         return super().expand(data, eta, theta)._replace(weights=data.extra.weights)
