@@ -38,7 +38,7 @@ TIED_NARROWING = 0.2  # slower among ties, lest a curve through counts become a 
 WINDOW = 0.5  # normal scores on each side of the level, over which the spread is measured
 WINDOW_ROWS = 40  # at least: a fit draws a row to itself for each df, and these must not fill it
 SECOND_ROW = 1.5  # the middle of the second residual, in rows: the most extreme may be wild
-WIDEST_WINDOW = 0.3, 0.7  # the furthest inwards that its two ends go, when rows are few
+WIDEST_WINDOW = 0.75  # the share of the rows, when they are few; it leaves out the extremes
 BLUR = 0.5  # standard errors on each side, over which a quantile of the residuals is averaged
 
 # A fit with p df leaves about (level − 1/2) p / n fewer new rows below it than rows of its own.
@@ -47,8 +47,12 @@ ASSUMED_DF = 3
 
 GAP_SHARE = 0.1  # a tie's gap reaches past this share of rows, as the very next may be close
 FLAT_GAP = 1e-3  # the share of the gap that a flat fit keeps, and needs in order to leave a tie
-ROUNDING_ERRORS = 256  # the narrowest corner, in rounding errors of the predictor
+
+NARROWEST = 1e-5  # of the fit's variation: without noise the corner would close for ever
+ROUNDING_ERRORS = 256  # of the predictor; in a narrower corner the score would be noise
+
 SHARED_CURVATURE = 0.05  # few rows are near the corner, so each gets this much of the mean
+OVERSHOOT = 3  # but no more than lets a far row ask for a step of this many times its residual
 
 
 class _Corner(NamedTuple):
@@ -87,18 +91,22 @@ class _Tail(NamedTuple):
 
     def spread(self) -> Array:
         """The standard deviation of the normal that is as dense as the residuals near the level."""
-        score = ndtri(self.share)
+        score, least = ndtri(self.share), jnp.minimum(WINDOW_ROWS / self.rows, WIDEST_WINDOW)
         outer = jnp.maximum(ndtr(score - WINDOW), SECOND_ROW / self.rows)
-        inner = jnp.maximum(ndtr(score + WINDOW), outer + WINDOW_ROWS / self.rows)
-        outer, inner = jnp.minimum(outer, WIDEST_WINDOW[0]), jnp.minimum(inner, WIDEST_WINDOW[1])
+        outer = jnp.minimum(outer, (1 - least) / 2)
+        inner = jnp.maximum(ndtr(score + WINDOW), outer + least)
         distance = jnp.abs(self.quantile(inner) - self.quantile(outer))
         return distance / (ndtri(inner) - ndtri(outer))
 
-    def target(self) -> Array:
-        """The residual that the fit must pass through to hold its level on new rows."""
+    def target(self, spread: Array) -> Array:
+        """The residual that the fit must pass through to hold its level on new rows.
+
+        A level beyond the second residual is reached from there, as if the tail were normal.
+        """
         optimism = (0.5 - self.share) * ASSUMED_DF / self.rows
-        furthest = jnp.minimum(self.share, SECOND_ROW / self.rows)
-        return self.sign * self.quantile(jnp.maximum(self.share - optimism, furthest))
+        second = jnp.minimum(SECOND_ROW / self.rows, 0.5)
+        beyond = spread * jnp.maximum(ndtri(second) - ndtri(self.share), 0)
+        return self.sign * (self.quantile(jnp.maximum(self.share - optimism, second)) - beyond)
 
 
 class _Ties(NamedTuple):
@@ -110,6 +118,10 @@ class _Ties(NamedTuple):
 
 def _residuals(data: Data, eta: Array) -> Array:
     return data.y - jnp.where(data.weights > 0, by_row(eta), data.y)
+
+
+def _variation(fitted: Array, weights: Array) -> Array:
+    return weighted_mean(jnp.abs(fitted - weighted_mean(fitted, weights)), weights)
 
 
 def _gaps(y: Array, live: Array) -> Array:
@@ -131,23 +143,35 @@ def _ties_near(misses: Array, fitted: Array, gaps: Array, weights: Array) -> _Ti
     nearness = tied * jnp.exp(-jnp.abs(misses) / jnp.where(tied, gaps, 1))
     gap = weighted_mean(nearness * gaps, weights)
     # Where the answer is the tied value itself, the corner closes as the fit flattens onto it.
-    variation = weighted_mean(jnp.abs(fitted - weighted_mean(fitted, weights)), weights)
-    gap = jnp.clip(variation, FLAT_GAP * gap, gap)
+    gap = jnp.clip(_variation(fitted, weights), FLAT_GAP * gap, gap)
     # A fit along a tie has all those rows on one side of it, whatever the level. To insist on
     # the share below would only bias it at the other rows.
     return _Ties(gap, gap * (1 - weighted_mean(nearness, weights)))
 
 
-def _resolution(fitted: Array, weights: Array) -> Array:
+def _resolvable(width: Array, fitted: Array, weights: Array) -> Array:
     """A width that rounding error cannot fill, and whose inverse can be squared."""
     limits = jnp.finfo(fitted.dtype)
-    error = limits.eps * weighted_mean(jnp.abs(fitted), weights)
-    return ROUNDING_ERRORS * error + limits.tiny**0.25
+    width += NARROWEST * _variation(fitted, weights)
+    width += ROUNDING_ERRORS * limits.eps * weighted_mean(jnp.abs(fitted), weights)
+    # A response that is all zeros has no scale, and any width fits it exactly.
+    return jnp.where(width > 0, width + limits.tiny**0.25, limits.eps**0.5)
 
 
 def _level_for(target: Array, residuals: Array, weights: Array, width: Array) -> Array:
     """The level at which the rounded loss is least when the fit rises by ``target``."""
     return weighted_mean(lax.logistic((target - residuals) / width), weights)
+
+
+def _curvatures(misses: Array, weights: Array, width: Array, level: Array) -> tuple[Array, Array]:
+    """The curvature for each row to work with, and the mean of the true ones."""
+    below, above = lax.logistic(-misses / width), lax.logistic(misses / width)
+    own = below * above / width
+    typical = weighted_mean(own, weights)
+    slopes = level * above + (1 - level) * below
+    most = slopes / (OVERSHOOT * (width + jnp.abs(misses)))
+    shared = jnp.minimum(SHARED_CURVATURE * typical, most)
+    return (1 - SHARED_CURVATURE) * own + shared, typical
 
 
 def _gain(curvature: Array, spread: Array, level: Array) -> Array:
@@ -214,9 +238,10 @@ class Quantile(Family):
         level = jnp.asarray(self.constants["level"], eta.dtype)
         precision = weighted_mean(data.precision, weights)
         tail = _Tail.of(residuals, weights, jnp.sum(weights) / precision, level)
-        spread, target = tail.spread(), tail.target()
+        spread = tail.spread()
+        target = tail.target(spread)
         ties = _ties_near(residuals - target, fitted, data.extra.gaps, weights)
-        width = self._width(tail, spread, ties) + _resolution(fitted, weights)
+        width = _resolvable(self._width(tail, spread, ties), fitted, weights)
 
         lowest, highest = target - ties.slack, target + ties.slack
         unbiased = jnp.clip(
@@ -226,11 +251,10 @@ class Quantile(Family):
         )
 
         # The curvature is taken where the fit is heading: where it stands there may be no rows.
-        distances = (residuals - jnp.clip(0, lowest, highest)) / width
-        curvatures = lax.logistic(distances) * lax.logistic(-distances) / width
-        typical = weighted_mean(curvatures, weights)
+        heading = jnp.clip(0, lowest, highest)
+        curvatures, typical = _curvatures(residuals - heading, weights, width, level)
         gain = _gain(typical, spread, level) / precision
-        working = gain * weights * (curvatures + SHARED_CURVATURE * (typical - curvatures))
+        working = gain * weights * curvatures
         corner = _Corner(data.extra.gaps, width, unbiased, gain, working[None, None])
         return data._replace(extra=corner)
 
