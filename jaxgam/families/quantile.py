@@ -36,7 +36,9 @@ NARROWING = 0.4  # the power of n; the bias, of order width², then falls faster
 TIED_NARROWING = 0.2  # slower among ties, lest a curve through counts become a staircase
 
 WINDOW = 0.5  # normal scores on each side of the level, over which the spread is measured
-WINDOW_ROWS = 40  # at least: a fit draws a row to itself for each df, and these must not fill it
+# The least rows in each of two windows, of which the one with more spread serves.
+NARROW_ROWS = 30  # this sees how thin a long tail is
+WIDE_ROWS = 100  # a fit draws about a row to itself for each df, and those cannot fill this
 SECOND_ROW = 1.5  # the middle of the second residual, in rows: the most extreme may be wild
 WIDEST_WINDOW = 0.75  # the share of the rows, when they are few; it leaves out the extremes
 BLUR = 0.5  # standard errors on each side, over which a quantile of the residuals is averaged
@@ -91,7 +93,10 @@ class _Tail(NamedTuple):
 
     def spread(self) -> Array:
         """The standard deviation of the normal that is as dense as the residuals near the level."""
-        score, least = ndtri(self.share), jnp.minimum(WINDOW_ROWS / self.rows, WIDEST_WINDOW)
+        return jnp.maximum(self._spread_over(NARROW_ROWS), self._spread_over(WIDE_ROWS))
+
+    def _spread_over(self, rows: int) -> Array:
+        score, least = ndtri(self.share), jnp.minimum(rows / self.rows, WIDEST_WINDOW)
         outer = jnp.maximum(ndtr(score - WINDOW), SECOND_ROW / self.rows)
         outer = jnp.minimum(outer, (1 - least) / 2)
         inner = jnp.maximum(ndtr(score + WINDOW), outer + least)
