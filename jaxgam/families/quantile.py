@@ -31,8 +31,10 @@ from jaxgam.families.base import (
 from jaxgam.families.links import softplus
 from jaxgam.families.resistant import weighted_quantile
 
-REFERENCE_ROWS = 20  # with this many, the corner is `rounding` spreads wide
-NARROWING = 0.4  # the power of n; the bias, of order width², then falls faster than the noise
+# A wider corner flattens the fit where the spread varies with x. A narrower one has too few rows
+# in it for the loop to settle.
+REFERENCE_ROWS = 20  # with this many, it is `rounding` spreads wide
+NARROWING = 0.5  # the power of n, so that the rows in the corner grow as √n
 TIED_NARROWING = 0.2  # slower among ties, lest a curve through counts become a staircase
 
 WINDOW = 0.5  # normal scores on each side of the level, over which the spread is measured
@@ -192,7 +194,7 @@ def _gain(curvature: Array, spread: Array, level: Array) -> Array:
 class Quantile(Family):
     """The quantile of y at ``level``, by the pinball loss with its corner rounded.
 
-    The corner's width is ``rounding × (20 / m)^0.4`` times the residuals' spread near the
+    The corner's width is ``rounding × √(20 / m)`` times the residuals' spread near the
     level, where ``m = 4 n level (1 − level)``. The bias that this brings is taken out on
     average. A narrower corner leaves less of it where the spread varies with x, but has more
     variance, and takes more iterations.
@@ -224,7 +226,9 @@ class Quantile(Family):
         return -(y - eta) * (self.constants["level"] - (y < eta))
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
-        return weighted_quantile(y, weights, self.constants["level"]), {}
+        second = jnp.minimum(SECOND_ROW / jnp.sum(weights > 0), 0.5)
+        level = jnp.clip(self.constants["level"], second, 1 - second)
+        return weighted_quantile(y, weights, level), {}
 
     def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
         gaps = _gaps(lax.stop_gradient(y), weights > 0)
