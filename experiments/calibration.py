@@ -74,6 +74,19 @@ def concurvity(runs: int) -> float:
     return float(np.mean(hits))
 
 
+def null_factor(family: str, runs: int) -> float:
+    """How often a factor with no effect is rejected, when it is correlated with a linear term."""
+    rejected = []
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        group, z = rng.integers(3, size=500), rng.random(500)
+        x = 0.5 * (group - 1) + 0.25 * rng.standard_normal(500)
+        y = simulate.respond(x + np.sin(2 * np.pi * z), family, rng)
+        data = {"g": pd.Categorical(group), "x": x, "z": z, "y": y}
+        rejected.append(jg.gam("y ~ g + x + s(z)", data, family=family).p_values["g"] < 0.05)
+    return float(np.mean(rejected))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=500)
@@ -87,5 +100,6 @@ if __name__ == "__main__":
         print(
             family, study(family, 500, arguments.runs, arguments.out).round(3), sep="\n", flush=True
         )
+        print(f"a correlated null factor is rejected {null_factor(family, arguments.runs):.1%}")
     print("small", study("binomial", 2000, 50, arguments.out).loc[["error"]].round(4), sep="\n")
     print(f"a linear coefficient under concurvity 0.85 is covered {concurvity(arguments.runs):.1%}")

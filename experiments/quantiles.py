@@ -1,7 +1,6 @@
 """The share of new rows below a fitted quantile, and how often its 95% band covers the truth."""
 
 import argparse
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,5 +63,4 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--runs", type=int, default=50)
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "k=20 limits")
     main(arguments.rows, arguments.runs)

@@ -43,7 +43,7 @@ def flights(data: pd.DataFrame) -> pd.DataFrame:
     data = data.dropna(subset="arr_delay")
     return data.assign(
         late=1.0 * (data["arr_delay"] > 15),
-        day=pd.to_datetime(data[["year", "month", "day"]]).dt.dayofyear,
+        day=pd.to_datetime(data[["year", "month", "day"]]).dt.day_of_year,
         clock=data["hour"] + data["minute"] / 60,
     )
 

@@ -41,7 +41,7 @@ class Basis(ABC):
     @property
     def flat(self) -> np.ndarray:
         """Which coefficients those lams leave alone."""
-        return ~self.penalty[: self.curve_lams].any(axis=0)
+        return np.sum(self.penalty[: self.curve_lams], axis=0) == 0
 
     @property
     def linear(self) -> bool:

@@ -33,7 +33,7 @@ from jaxgam.families.resistant import weighted_quantile
 
 # A wider corner flattens the fit where the spread varies with x. A narrower one has too few rows
 # in it for the loop to settle.
-REFERENCE_ROWS = 20  # with this many, it is `rounding` spreads wide
+REFERENCE_ROWS = 10  # with this many, it is `rounding` spreads wide
 NARROWING = 0.5  # the power of n, so that the rows in the corner grow as √n
 TIED_NARROWING = 0.2  # slower among ties, lest a curve through counts become a staircase
 
@@ -194,7 +194,7 @@ def _gain(curvature: Array, spread: Array, level: Array) -> Array:
 class Quantile(Family):
     """The quantile of y at ``level``, by the pinball loss with its corner rounded.
 
-    The corner's width is ``rounding × √(20 / m)`` times the residuals' spread near the
+    The corner's width is ``rounding × √(10 / m)`` times the residuals' spread near the
     level, where ``m = 4 n level (1 − level)``. The bias that this brings is taken out on
     average. A narrower corner leaves less of it where the spread varies with x, but has more
     variance, and takes more iterations.

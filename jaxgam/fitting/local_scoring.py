@@ -54,7 +54,7 @@ class Inputs(NamedTuple):
     observations: Array
     start: Start
     warm: Array  # whether to use `start`
-    separated: Array  # whether to begin with the weak prior, as a related fit needed it
+    separated: Any  # whether to begin with the weak prior, as a related fit needed it
 
 
 class _Carry(NamedTuple):

@@ -37,7 +37,8 @@ def predictor_terms(
             )
     intercept = parsed.intercept or not family.has_intercept
     free_smooth = any(call.by is None and call.function != "re" for call in smooth)
-    by_factors = [variables[key(call.by, "by")] for call in smooth if _has_levels(call, variables)]
+    by_keys = [key(call.by, "by") for call in smooth if call.by and _has_levels(call, variables)]
+    by_factors = [variables[one] for one in by_keys]
     has_means = by_factors or any(_all_factors(term, variables) for term in products)
     if not intercept and free_smooth and not has_means:
         intercept = True
@@ -67,7 +68,9 @@ def predictor_terms(
 
 def _has_levels(call: Call, variables: Mapping[str, Variable]) -> bool:
     """Whether a smooth is a centred curve for each level of a factor."""
-    return bool(call.by) and call.function != "re" and variables[key(call.by, "by")].categorical
+    if call.by is None or call.function == "re":
+        return False
+    return variables[key(call.by, "by")].categorical
 
 
 def _all_factors(term: list[Call], variables: Mapping[str, Variable]) -> bool:

@@ -19,6 +19,8 @@ from jaxgam.bases.shaped import SHAPES, ShapedBasis
 from jaxgam.errors import MAX_KNOTS, MAX_LEVELS, check_choice, check_count, check_size
 
 DENSE_KNOTS = 200  # up to here, k="all" has a basis; past it, the state-space smoother
+FEW_KNOTS = 10  # in dependent noise REML uses all the knots it has, so it is given only these
+MANY_KNOTS = 15  # more than those, even with the knots that a long tail adds
 CROWDED = 0.7  # a term that uses more than this share of its knots needs more of them
 # Past this many rows the residuals show a lack of knots reliably, so they alone decide.
 # Spare knots there would only add variance.
@@ -29,7 +31,7 @@ class Built(NamedTuple):
     basis: Basis
     lam: Any = None  # None to choose it
     df: float | None = None
-    growable: bool = False  # k was left to us, and there are values for more knots
+    growable: bool = False  # k was left to us, and x has values enough for it to matter
 
 
 def default_knots(rows: int, df: float | None) -> int:
@@ -155,7 +157,7 @@ def _curve(
     basis, more = cubic_spline(x[0], count, period, fill=k is None)
     if df is not None and more and df > count - 1:
         raise ValueError(f"df={df} needs k of at least {int(np.ceil(df)) + 1}, not k={count}.")
-    return Built(basis, lam, df, more and k is None)
+    return Built(basis, lam, df, k is None and basis.size > MANY_KNOTS)
 
 
 def tensor_product(

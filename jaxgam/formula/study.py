@@ -46,6 +46,7 @@ class Study:
     live: np.ndarray  # which of the complete rows have positive weight
     notes: tuple[str, ...]
     labels: dict[str, Any]  # columns that could name clusters, strata or folds later
+    doubts: tuple[str, ...] = ()  # what the fit's residuals say against its knots or its errors
 
     def offset(self, table: Table) -> np.ndarray:
         """The offsets, of shape (K, n)."""

@@ -112,7 +112,8 @@ def _weighted(problem: Problem, point: Point, local: Expansion, values: Array) -
     if problem.family.rowwise:
         return jnp.sum(local.weights * values, 1)
     slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, {})) / 2)
-    return jax.jvp(slope, (point.eta,), (values,))[1] + problem.prior * values
+    product = jax.jvp(slope, (point.eta,), (values,))[1]
+    return product if problem.prior is None else product + problem.prior * values
 
 
 def _inverse_root(gram: Array, penalty: Array, free: Array) -> Array:

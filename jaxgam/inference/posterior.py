@@ -15,7 +15,7 @@ from jaxgam.formula.layout import Layout, lay_out, pad_rows, padded_inputs, padd
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.inference import spectrum, tails
-from jaxgam.inference.covariance import Covariance, covariance
+from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equivalent import equivalent
 from jaxgam.inference.functionals import Functionals
 from jaxgam.inference.solution import Solution
@@ -60,7 +60,7 @@ class Posterior:
     functionals: Functionals  # of the model with a stand-in for each term that has no small basis
     layout: Layout
     lam: np.ndarray  # in the design's units
-    design: Covariance
+    design: Any  # a `Covariance` whose arrays are NumPy's
     _spectra: dict[int, tuple[spectrum.Spectrum, np.ndarray]] = field(default_factory=dict)
 
     @property

@@ -103,7 +103,9 @@ def _tested_shrinkage(term: Spectrum, chosen: Array) -> Array:
     """Three rows of a. Lines count in full, so that ``select`` does not weaken a test."""
     grid, logs = _along_lam(term, 5)
     count = jnp.sum(term.is_curve)
-    most = jnp.maximum(MOST_DF_SHARE * count, jnp.minimum(SMALL_BASIS_DF, SMALL_BASIS_SHARE * count))
+    most = jnp.maximum(
+        MOST_DF_SHARE * count, jnp.minimum(SMALL_BASIS_DF, SMALL_BASIS_SHARE * count)
+    )
     df = jnp.stack([FEWEST_DF, jnp.sqrt(FEWEST_DF * most), most])
     traces = jnp.sum(sigmoid(-grid[:, None] - logs), 1)
     multiples = jnp.where(chosen, jnp.interp(-df, -traces, grid), 0)

@@ -30,7 +30,9 @@ def mixture_tail(weights: Array, statistic: Array, df: Array) -> Array:
     statistic, weights = jnp.minimum(statistic / largest, eps**-4), weights / largest
     mean = jnp.sum(weights)
     # The formula is 0 / 0 at the mean.
-    statistic = jnp.where(jnp.abs(statistic / mean - 1) < eps**0.25, 1.001 * mean, statistic)
+    statistic = jnp.where(
+        jnp.abs(statistic / mean - 1) < eps**0.25, (1 + max(1e-3, 2 * eps**0.25)) * mean, statistic
+    )
     coef, counts = jnp.append(weights, -statistic / df), jnp.append(jnp.ones_like(weights), df)
 
     def narrow(_: int, ends: Array) -> Array:

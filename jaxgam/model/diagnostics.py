@@ -94,7 +94,7 @@ class Diagnosed(Inferred):
         """The share of each fitted term's weighted variance that the others could supply."""
         whole, model = self._posterior, self._posterior.model
         gram, coef = whole.centred_gram(), whole.mean[: model.size]
-        unit = np.sqrt(np.abs(np.diag(gram))) + 1e-300
+        unit = np.sqrt(np.abs(np.diag(gram))) + 1e-150
         gram, coef = gram / np.outer(unit, unit), coef * unit
         owner = np.full(model.size, -1)
         for j, (term, span) in enumerate(model):

@@ -21,9 +21,11 @@ from jaxgam.formula.terms import ROWS, parametric_term
 from jaxgam.inference.functionals import anchored
 from jaxgam.inference.solution import Solution
 from jaxgam.model import knots
+from jaxgam.model.outliers import outlier_doubts
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
 DIRECT_LIMIT = 10_000
+KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 SHARDED_ROWS = 50_000  # from here on, the rows of one fit are split between devices
 
 
@@ -188,13 +190,18 @@ def _anchored(study: Study, solution: Solution) -> Solution:
 
 
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
-    """Fit, doubling the knots of any spline whose default ``k`` turns out to limit it."""
-    first = study, solution = study, run_all(study, options)
-    while solution.status == Status.CONVERGED and (grown := knots.grow(study, solution)):
-        study, solution = grown, run_all(grown, options)
-    if study is not first[0] and not knots.were_needed(first[0].model, study, solution):
-        return first
-    return study, solution
+    """Fit, and fit again while a spline with the default ``k`` asks for other knots."""
+    solution = run_all(study, options)
+    found = knots.review(study, solution)
+    for _ in range(KNOT_ROUNDS):
+        revised = study.with_terms(found.terms)
+        if revised is study:
+            break
+        refit = run_all(revised, options)
+        if refit.status not in (Status.CONVERGED, solution.status):
+            break
+        study, solution, found = revised, refit, knots.review(revised, refit)
+    return replace(study, doubts=found.doubts), solution
 
 
 def null_deviance(study: Study, solution: Solution) -> float:
@@ -223,7 +230,7 @@ def report_doubts(study: Study, solution: Solution) -> None:
         warn(f"The fit did not converge in {solution.n_iter} iterations. {solution.status.message}")
     elif doubt := no_optimum(study, solution):
         warn(doubt)
-    for message in knots.limits(study, solution):
+    for message in (*outlier_doubts(study, solution), *study.doubts):
         warn(message)
 
 

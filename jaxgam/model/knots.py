@@ -1,155 +1,270 @@
-"""Noticing that a spline has too few knots, and giving it more where ``k`` was left open."""
+"""Judging each spline's knots after a fit, and changing their number where ``k`` was left open.
+
+A cheap screen picks the splines that crowd their knots or leave a pattern. The pattern may be a
+curve or dependent noise. So more knots must also predict blocks of rows that were left out: long
+stretches where the noise is dependent, and short blocks where it is not.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgam.bases.base import distinct
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.surfaces import Tensor, ThinPlate
-from jaxgam.formula.model import Model
-from jaxgam.formula.smooths import AMPLE_ROWS, CROWDED, cubic_spline
+from jaxgam.fitting.state import Status, solved
+from jaxgam.formula.smooths import AMPLE_ROWS, CROWDED, FEW_KNOTS, MANY_KNOTS, cubic_spline
 from jaxgam.formula.study import Study
+from jaxgam.formula.terms import Term
 from jaxgam.inference.solution import Solution, own_df
+from jaxgam.model.knot_trials import Gains, Trials, stretches_of
+from jaxgam.model.residuals_along import Residuals
 
 MAX_GROWN = 250
-_LIMITING = 0.9
-_RESIDUAL_ROWS = 20_000
-_FAR = 1e4  # a value this many interquartile ranges from the median is a far outlier
-_BINS, _CHI_SQUARE = 8, 35  # noise in so many bins exceeds this once in 40,000 fits
+LIMITING = 0.9  # a term that uses this share of a given k may be limited by it
+FULL_SURFACE = 0.95
+PATTERN, FAINT_PATTERN = 3.0, 1.0  # normal scores
+HIDING_ROWS = 10_000  # with more, dependence that matters leaves a pattern whatever the fit
+EXACT_FIT = 1e-6  # residuals this small beside the predictor are rounding error
+
+# The inflation of the variance, and its p-value, from which knots are tried on long stretches,
+# and from which there is a warning. Where many rows share each value of x, the least roughness
+# of the true curve shows as some inflation.
+SUSPECTED, CERTAIN, TIED = (1.25, 1e-2), (1.3, 1e-3), (2.5, 1e-3)
+TIED_ROWS = 4
+RICHER = 1.25  # among ties, the test needs this many times the knots that the curve does
+
+# Standard errors that a gain must exceed. Spare knots do no harm in independent noise.
+TO_GROW, TO_GROW_IF_DEPENDENT, TO_WARN = 1.5, 2.0, 2.5
 
 
-def _splines(study: Study) -> Iterator[int]:
+class Review(NamedTuple):
+    terms: tuple[Term, ...]  # with the knots to fit next
+    doubts: tuple[str, ...]  # of the fit as it stands
+
+
+class _Verdict(NamedTuple):
+    term: Term  # on the knots that it should have
+    limited: bool = False  # by knots that may not grow
+    dependent: bool = False  # the noise along its variable
+
+
+def review(study: Study, solution: Solution) -> Review:
+    """The knots that each term should have, and what a user should be told."""
+    if not solved(solution.status) or _nothing_left(study, solution):
+        return Review(study.model.terms, ())
+    terms, doubts = list(study.model.terms), list(_full_surfaces(study, solution))
+    separated = solution.status == Status.SEPARATED  # then more knots would only sharpen a step
+    for j, term in _splines(study):
+        if not (np.isnan(term.lam[0]) or separated):
+            terms[j], limited, _ = _review_given_lam(study, solution, j)
+            doubts += [_limits(term)] if limited else []
+    suspects, dependent = _suspects(study, solution), []
+    for j, residuals in suspects.items():
+        stretches = _stretches(study, j, suspects)
+        verdict = _review_suspect(study, terms[j], residuals, stretches, separated)
+        terms[j] = verdict.term
+        if verdict.dependent:
+            dependent.append(study.encoding.variables[terms[j].inputs[0]].label)
+        elif verdict.limited:
+            doubts.append(_limits(study.model.terms[j]))
+    if dependent:
+        doubts.append(_dependence_warning(dependent))
+    return Review(tuple(terms), tuple(doubts))
+
+
+def _splines(study: Study) -> Iterator[tuple[int, Term]]:
     """The splines whose knots could matter: no df target, and some penalty."""
     for j, term in enumerate(study.model.terms):
-        penalized = term.lam and np.isnan(term.df) and term.lam[0] != 0
+        penalized = term.basis.curve_lams and np.isnan(term.df) and term.lam[0] != 0
         if isinstance(term.basis, PiecewiseBasis) and term.basis.direct and penalized:
-            yield j
+            yield j, term
 
 
-def _exceeds(
-    study: Study, solution: Solution, index: int, df: float, roughly: bool = False
-) -> bool:
-    """Whether a spline has more than ``df`` degrees of freedom."""
+def _nothing_left(study: Study, solution: Solution) -> bool:
+    """Whether the fit is exact, so that its residuals tell nothing."""
+    variation = solution.eta - solution.eta.mean(axis=1, keepdims=True)
+    size = np.sum(np.abs(solution.weights * variation))
+    return bool(np.ptp(study.rows.y) == 0 or np.sum(np.abs(solution.score)) <= EXACT_FIT * size)
+
+
+def _rough_df(study: Study, solution: Solution, index: int) -> float:
+    """A term's df, as if its basis were orthonormal over the rows, which it nearly is."""
     term = study.model.terms[index]
     weights, scale = np.abs(solution.weights[term.predictor]), term.scale(study.rows.table)
     information = np.sum(weights) if scale is None else weights @ scale**2
     with np.errstate(invalid="ignore"):
         penalty = solution.lam[study.model.slots[index]] * term.basis.lam_unit @ term.basis.penalty
-    # The basis is nearly orthonormal, which gives a figure good enough to screen with.
-    rough = np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1
-    return bool(rough > 0.97 * df) and (roughly or own_df(study, solution, index) > df)
+    return float(np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1)
 
 
-def _leaves_pattern(study: Study, solution: Solution, index: int, closely: bool = False) -> bool:
-    """Whether the residuals follow x more closely than the knots can.
-
-    A curve that turns faster than its knots is fitted as a line, so its df gives no hint. To look
-    ``closely`` is to use every row, and a lower threshold.
-    """
-    term = study.model.terms[index]
-    basis = term.basis
-    assert isinstance(basis, PiecewiseBasis)
-    if not (closely or np.isnan(term.lam[0])):
-        return False
-    rows = slice(None, None, 1 if closely else max(solution.eta.shape[1] // _RESIDUAL_ROWS, 1))
-    score, scale = solution.score[term.predictor, rows], term.scale(study.rows.table)
-    score = score if scale is None else score * scale[rows]
-    cell, position = basis.locate(study.rows.table[term.inputs[0]][rows])
-    parts = 2 if closely else 4
-    bins = parts * cell + np.clip(parts * position, 0, parts - 1).astype(int)
-    sums, squares = np.bincount(bins, score), np.bincount(bins, score**2)
-    # Each bin's squared sum over its sum of squares has mean 1, whatever the variances.
-    ratios = sums[squares > 0] ** 2 / squares[squares > 0]
-    return bool(np.sum(ratios - 1) > (1 if closely else 5) * np.sqrt(2 * len(ratios)))
+def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
+    """Whether a term has more than ``df`` degrees of freedom."""
+    return _rough_df(study, solution, index) > 0.97 * df and own_df(study, solution, index) > df
 
 
-def _lacks_knots(study: Study, solution: Solution, index: int, share: float) -> bool:
-    """Whether a spline crowds its knots, by using ``share`` of them, or misses a pattern."""
-    df, ample = share * (study.model.terms[index].basis.size - 1), len(study.rows.y) > AMPLE_ROWS
-    crowded = _exceeds(study, solution, index, df, roughly=ample)
-    crowded = crowded and (not ample or _leaves_pattern(study, solution, index, closely=True))
-    return crowded or _leaves_pattern(study, solution, index)
-
-
-def grow(study: Study, solution: Solution) -> Study | None:
-    """The study with twice the knots where they are needed, or None if they are nowhere."""
-    terms = list(study.model.terms)
-    for j in _splines(study):
-        size = terms[j].basis.size
-        if not terms[j].growable or 2 * size > MAX_GROWN:
-            continue
-        if _lacks_knots(study, solution, j, CROWDED):
-            basis, more = cubic_spline(
-                study.model.terms[j].own_covariates(study.rows.table)[0],
-                2 * size,
-                terms[j].basis.period,  # type: ignore[attr-defined]
-            )
-            shrunk = basis.n_lines > terms[j].basis.n_lines
-            terms[j] = replace(terms[j], basis=basis.shrunk() if shrunk else basis, growable=more)
-    return None if tuple(terms) == study.model.terms else study.with_terms(terms)
-
-
-def were_needed(small: Model, study: Study, solution: Solution) -> bool:
-    """Whether the fit on more knots has a term that would have crowded its first ones."""
-    return solution.status == 0 and any(
-        new.basis is not old.basis and _exceeds(study, solution, j, CROWDED * (old.basis.size - 1))
-        for j, (old, new) in enumerate(zip(small.terms, study.model.terms, strict=True))
-    )
-
-
-def _outlier_doubts(study: Study, solution: Solution) -> Iterator[str]:
-    """A warning for each smooth that has far outliers, and misses the shape of the other rows."""
-    table = study.rows.table
-    rows = slice(None, None, max(solution.eta.shape[1] // _RESIDUAL_ROWS, 1))
-    for term in study.model.terms:
-        if not (term.basis.penalized and np.isnan(term.lam).any() and np.isnan(term.df)):
-            continue
-        score, scale = solution.score[term.predictor, rows], term.scale(table)
-        score = score if scale is None else score * scale[rows]
-        for key in term.inputs:
-            variable, x = study.encoding.variables[key], table[key]
-            outlier = None if variable.categorical else _far_outlier(x, x[rows])
-            if outlier is not None and _follows(score, x[rows]):
-                yield (
-                    f"{variable.label!r} has values as far out as {outlier:.10g}, and {term.label} "
-                    "misses the shape of the other rows. If they are codes for missing values, "
-                    "make them NaN. Otherwise smooth a transformation, such as log or arcsinh."
-                )
-
-
-def _far_outlier(x: np.ndarray, sample: np.ndarray) -> float | None:
-    lower, median, upper = np.quantile(sample, [0.25, 0.5, 0.75])
-    farthest = max(x.min(), x.max(), key=lambda end: abs(end - median))
-    return float(farthest) if abs(farthest - median) > _FAR * (upper - lower) > 0 else None
-
-
-def _follows(score: np.ndarray, x: np.ndarray) -> bool:
-    """Whether the residuals follow x on a coarse scale."""
-    bins = np.searchsorted(np.quantile(x, np.arange(1, _BINS) / _BINS), x)
-    sums, squares = np.bincount(bins, score), np.bincount(bins, score**2)
-    return bool(np.sum(sums[squares > 0] ** 2 / squares[squares > 0]) > _CHI_SQUARE)
-
-
-def limits(study: Study, solution: Solution) -> Iterator[str]:
-    """A warning for each term whose number of knots limits the fit, or whose outliers do."""
-    yield from _outlier_doubts(study, solution)
+def _full_surfaces(study: Study, solution: Solution) -> Iterator[str]:
     for j, term in enumerate(study.model.terms):
         size, surface = term.basis.size, isinstance(term.basis, Tensor | ThinPlate)
         chosen = surface and np.isnan(term.lam).any() and np.isnan(term.df)
-        if chosen and 20 < size < len(study.rows.y) and _exceeds(study, solution, j, 0.95 * size):
+        could_grow = chosen and 20 < size < len(study.rows.y)
+        if could_grow and _exceeds(study, solution, j, FULL_SURFACE * size):
             yield f"{term.label} uses nearly all of its {size} coefficients. Raise k."
-    for j in _splines(study):
-        term = study.model.terms[j]
-        size = term.basis.size
-        if term.growable and 2 * size <= MAX_GROWN:
+
+
+def _on_knots(study: Study, term: Term, count: int) -> Term:
+    """The term on about ``count`` knots."""
+    assert isinstance(term.basis, PiecewiseBasis)
+    table = study.rows.table
+    basis, _ = cubic_spline(term.own_covariates(table)[0], count, term.basis.period)
+    changed = replace(term, basis=basis, lam=term.lam[:1])
+    changed = changed.without_mean(table) if term.pinned else changed
+    return changed.shrunk() if term.basis.selected else changed
+
+
+def _doublings(study: Study, term: Term) -> list[Term]:
+    """The term, and then on twice the knots for as long as that is allowed and adds any.
+
+    One that may not grow gets one doubling, to show whether its knots limit it.
+    """
+    ladder = [term]
+    while _may_grow(ladder[-1]) or (len(ladder) == 1 and term.basis.size <= MAX_GROWN):
+        doubled = _on_knots(study, ladder[-1], 2 * ladder[-1].basis.size)
+        if doubled.basis.size <= ladder[-1].basis.size:
+            break
+        ladder.append(doubled)
+    return ladder
+
+
+def _may_grow(term: Term) -> bool:
+    return term.growable and 2 * term.basis.size <= MAX_GROWN
+
+
+def _limits(term: Term) -> str:
+    return (
+        f"k={term.basis.size} limits {term.label}: the data ask for a curve that its knots cannot "
+        'follow. Raise k, or use k="all".'
+    )
+
+
+def _review_given_lam(study: Study, solution: Solution, index: int) -> _Verdict:
+    """With lam given, the knots need only be enough for the df that it implies."""
+    term = study.model.terms[index]
+    share = CROWDED if _may_grow(term) else LIMITING
+    crowded = _exceeds(study, solution, index, share * (term.basis.size - 1))
+    if not crowded or len(Residuals.of(study, solution, index).values) <= term.basis.size:
+        return _Verdict(term)
+    if _may_grow(term):
+        return _Verdict(_on_knots(study, term, 2 * term.basis.size))
+    return _Verdict(term, limited=True)
+
+
+def _suspects(study: Study, solution: Solution) -> dict[int, Residuals]:
+    """The residuals of the splines that need a closer look, by position.
+
+    A spline with more df than a few knots give may have absorbed dependent noise, and so hidden
+    it. These are looked at too, if that is so of any.
+    """
+    suspects, wiggly = {}, {}
+    for j, term in _splines(study):
+        if not np.isnan(term.lam[0]):
             continue
-        if (
-            _lacks_knots(study, solution, j, _LIMITING)
-            and len(distinct(study.model.terms[j].own_covariates(study.rows.table)[0])) > size
-        ):
-            yield (
-                f"k={size} limits {term.label}: the data ask for a curve that its knots cannot "
-                'follow. Raise k, or use k="all".'
-            )
+        residuals, df = Residuals.of(study, solution, j), _rough_df(study, solution, j)
+        if _was_shrunk(term) or _is_strained(term, residuals, df):
+            suspects[j] = residuals
+        elif term.growable and df > FEW_KNOTS:
+            wiggly[j] = residuals
+    tested = [*suspects.values(), *(one for one in wiggly.values() if len(one.x) < HIDING_ROWS)]
+    return suspects | wiggly if any(_is_dependent(one, SUSPECTED) for one in tested) else suspects
+
+
+def _was_shrunk(term: Term) -> bool:
+    return term.growable and term.basis.size <= MANY_KNOTS
+
+
+def _is_strained(term: Term, residuals: Residuals, df: float) -> bool:
+    """Whether a spline crowds its knots or leaves a pattern.
+
+    A curve that turns faster than its knots is fitted as a line, so its df gives no hint.
+    """
+    coarse, fine = residuals.patterns()
+    crowded = df > (CROWDED if _may_grow(term) else LIMITING) * (term.basis.size - 1)
+    if len(residuals.x) > AMPLE_ROWS:
+        crowded = crowded and coarse > FAINT_PATTERN
+    return crowded or max(coarse, fine) > PATTERN
+
+
+def _is_tied(residuals: Residuals) -> bool:
+    return len(residuals.x) > TIED_ROWS * len(residuals.values)
+
+
+def _is_dependent(residuals: Residuals, bar: tuple[float, float]) -> bool:
+    inflation, p_value = TIED if _is_tied(residuals) else bar
+    return residuals.noise.inflation > inflation and residuals.noise.p_value < p_value
+
+
+def _stretches(study: Study, index: int, suspects: dict[int, Residuals]) -> np.ndarray | None:
+    """Long blocks of a spline's rows, or None if the noise seems independent.
+
+    They run along its own variable, the one with the most dependent noise, or the table.
+    """
+    own = suspects[index]
+    dependent = [j for j, one in suspects.items() if _is_dependent(one, SUSPECTED)]
+    if index in dependent:
+        return stretches_of(own.x)
+    if dependent:
+        worst = max(dependent, key=lambda j: suspects[j].noise.inflation)
+        return stretches_of(study.rows.table[study.model.terms[worst].inputs[0]][own.rows])
+    return stretches_of(np.arange(len(own.x), dtype=float)) if own.follow_row_order() else None
+
+
+def _review_suspect(
+    study: Study, term: Term, residuals: Residuals, stretches: np.ndarray | None, separated: bool
+) -> _Verdict:
+    ladder = [term] if separated else _doublings(study, term)
+    if term.growable and not _was_shrunk(term) and stretches is not None:
+        ladder.insert(0, _on_knots(study, term, FEW_KNOTS))
+    trials = Trials.of(residuals, [one.basis for one in ladder])  # type: ignore[misc]
+    if stretches is None:
+        gains = trials.across_short_blocks()
+        chosen = _enough(ladder, trials, gains, len(residuals.x))
+    else:
+        gains = trials.across_stretches(stretches)
+        chosen = ladder[_fewest(gains, TO_GROW_IF_DEPENDENT)]
+
+    now = ladder.index(term)
+    # A gain below the variance that the term already has is not worth a warning.
+    matters = gains.beyond(TO_WARN) & (gains.gain > trials.variance * term.basis.size)
+    unclear = _is_tied(residuals) and RICHER * chosen.basis.size > residuals.noise.knots
+    return _Verdict(
+        chosen if term.growable and chosen.basis.size <= MAX_GROWN else term,
+        limited=bool(matters[now, now:].any()) and not _may_grow(term),
+        dependent=_is_dependent(residuals, CERTAIN) and not unclear,
+    )
+
+
+def _fewest(gains: Gains, errors: float) -> int:
+    """The first basis that no later one clearly beats."""
+    return int(np.argmin(np.triu(gains.beyond(errors)).any(axis=1)))
+
+
+def _enough(ladder: list[Term], trials: Trials, gains: Gains, rows: int) -> Term:
+    """In independent noise: if more knots gain at all, enough of them not to be crowded."""
+    step = _fewest(gains, TO_GROW)
+    if step == 0 or rows > AMPLE_ROWS:
+        return ladder[step]
+    for term, trial in zip(ladder[step:], trials.trials[step:], strict=True):
+        if trial.df <= CROWDED * (term.basis.size - 1):
+            return term
+    return ladder[-1]
+
+
+def _dependence_warning(names: list[str]) -> str:
+    along = ", ".join(map(repr, dict.fromkeys(names)))
+    return (
+        f"The residuals are dependent along {along}: autocorrelated, or clustered. So standard "
+        "errors and p-values are too small, and a smooth may follow the noise. If the rows come "
+        "in groups, add re(group). For a series, give the trend a df, and take bands from "
+        "fit.bootstrap(n, seed=0, cluster=...) with long stretches as the clusters."
+    )

@@ -262,6 +262,10 @@ def _fit_alone(many: Many, indices: Any, study_of: Callable[[int], Study]) -> No
             members.lam[i, model.curve_slots[label]] = lam
 
 
+def _asks_for_other_knots(fit: Fit) -> bool:
+    return knots.review(fit._study, fit._solution).terms != fit._study.model.terms
+
+
 def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many:
     names = getattr(
         given["responses"], "column_names", getattr(given["responses"], "columns", None)
@@ -289,9 +293,6 @@ def _of_responses(study: Study, options: Options, given: dict[str, Any]) -> Many
     )
     if any(term.growable for term in study.model.terms):
         fits = ((i, many[int(i)]) for i in np.flatnonzero(many.converged))
-        _fit_alone(
-            many,
-            [i for i, fit in fits if knots.grow(fit._study, fit._solution)],
-            responses.study_of,
-        )
+        asking = [i for i, fit in fits if _asks_for_other_knots(fit)]
+        _fit_alone(many, asking, responses.study_of)
     return many

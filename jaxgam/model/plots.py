@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import spatial, special
 
+from jaxgam.bases.base import Basis
+from jaxgam.bases.surfaces import ThinPlate
 from jaxgam.errors import check_choice
 from jaxgam.inference.band import Band
 from jaxgam.model.diagnostics import Diagnosed
 
 MAX_POINTS = 3000
 SURFACE_GRID = 50
+MAP_RATIO = 4  # of the two ranges, up to which a surface is drawn to one scale
 _DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
@@ -43,8 +46,7 @@ def name_axes(ax: Any, x: str, y: str) -> None:
 def draw_band(ax: Any, band: Any, label: str | None = None) -> None:
     """A curve with its band, or a point and a bar for each level."""
     if band.x.dtype.kind != "U":
-        (line,) = ax.plot(band.x, band.estimate)
-        line.set_label(label and label.replace("$", r"\$"))
+        (line,) = ax.plot(band.x, band.estimate, label=label)
         ax.fill_between(band.x, band.lower, band.upper, color=line.get_color(), alpha=0.25, lw=0)
         if band.x.dtype.kind == "M":
             ax.tick_params(axis="x", labelrotation=30)
@@ -60,6 +62,12 @@ def draw_band(ax: Any, band: Any, label: str | None = None) -> None:
 def _some(count: int) -> np.ndarray:
     """At most `MAX_POINTS` rows, the same each time."""
     return np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
+
+
+def _is_map(basis: Basis, ranges: np.ndarray) -> bool:
+    """Whether two variables share their units: if the term says so, or their ranges suggest it."""
+    isotropic = isinstance(basis, ThinPlate) and basis.spread[0] == basis.spread[1]
+    return bool(isotropic or ranges.max() < MAP_RATIO * ranges.min())
 
 
 class Plotted(Diagnosed):
@@ -78,10 +86,11 @@ class Plotted(Diagnosed):
 
         By default these are all the terms of one variable, those of a number and a factor,
         and smooths of two numbers.
-        A ``surface`` is drawn as a ``"contour"`` map or in ``"perspective"``, near the data
-        only. A nonlinear smoother has no band here. At most 3,000 rows are drawn.
+        A ``surface`` is drawn near the data only: as a ``"contour"`` map, in ``"perspective"``,
+        or as a map of its standard error, ``"se"``. A nonlinear smoother has no band here.
+        At most 3,000 rows are drawn.
         """
-        check_choice(surface, ("contour", "perspective"), "surface")
+        check_choice(surface, ("contour", "perspective", "se"), "surface")
         model, variables = self._study.model, self._study.encoding.variables
 
         def drawable(label: str) -> bool:
@@ -115,10 +124,13 @@ class Plotted(Diagnosed):
                     self._draw_rows(one, model.find(label), band, residuals, rug)
                 continue
             x, groups = band.x.T if along == term.inputs[0] else band.x.T[::-1]
+            drawn = len(one.lines)
             for group in dict.fromkeys(groups):
                 parts = (values[groups == group] for values in list(vars(band).values())[1:])
                 draw_band(one, Band(np.array(list(x[groups == group])), *parts), group)
-            one.legend(fontsize="small")
+            # Given by hand, since matplotlib would leave out a label that starts with "_".
+            names = [str(group).replace("$", r"\$") for group in dict.fromkeys(groups)]
+            one.legend(one.lines[drawn:], names, fontsize="small")
         return figure
 
     def _draw_surface(self, ax: Any, index: int, surface: str, rug: bool) -> None:
@@ -126,7 +138,13 @@ class Plotted(Diagnosed):
         rows = np.column_stack(term.own_covariates(study.rows.table))
         low, high = rows.min(axis=0), rows.max(axis=0)
         grid = np.stack(np.meshgrid(*np.linspace(low, high, SURFACE_GRID).T)).reshape(2, -1)
-        values = self._functionals.effect(index, list(grid), self._estimate)
+        if surface == "se":
+            self._require_linear(term.label)
+            whole = self._posterior
+            errors = whole.functionals.effect(index, list(grid), whole.term_factor(index))
+            values = np.linalg.norm(errors, axis=1)
+        else:
+            values = self._functionals.effect(index, list(grid), self._estimate)
         rows = rows[_some(len(rows))]
         gaps, _ = spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
         values[gaps > max(0.1, 1.5 / np.sqrt(len(np.unique(rows, axis=0))))] = np.nan
@@ -141,11 +159,15 @@ class Plotted(Diagnosed):
             ax.set_box_aspect(None, zoom=0.85)
         else:
             x, z, *shown = (variables[j % 2].decode(a) for j, a in enumerate([x, z, *rows.T]))
-            ax.figure.colorbar(ax.contourf(x, z, values, 12), ax=ax)
+            filled = ax.contourf(x, z, values, 12, cmap="YlOrRd" if surface == "se" else None)
+            ax.figure.colorbar(filled, ax=ax)
+            if x.dtype.kind == z.dtype.kind == "f" and _is_map(term.basis, high - low):
+                ax.set_aspect("equal")
             if rug:
                 ax.scatter(*shown, **{**_DOTS, "color": "k", "s": 2})
         name_axes(ax, *(one.label for one in variables))
-        ax.set_title(term.label, parse_math=False, fontsize="medium")
+        title = f"standard error of {term.label}" if surface == "se" else term.label
+        ax.set_title(title, parse_math=False, fontsize="medium")
 
     def _draw_rows(self, ax: Any, index: int, band: Any, residuals: bool, rug: bool) -> None:
         term, table = self._study.model.terms[index], self._study.rows.table

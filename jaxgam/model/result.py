@@ -61,8 +61,9 @@ class Result(Saved):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was dropped or added on the way to the fit."""
-        return (*self._study.notes, *filter(None, [no_optimum(self._study, self._solution)]))
+        """What was dropped or added on the way to the fit, and what is doubtful in it."""
+        study = self._study
+        return (*study.notes, *filter(None, [no_optimum(study, self._solution)]), *study.doubts)
 
     @cached_property
     def eta(self) -> np.ndarray:

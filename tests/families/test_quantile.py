@@ -7,8 +7,6 @@ from scipy import optimize, stats
 import jaxgam as jg
 from jaxgam.families import Quantile
 
-pytestmark = pytest.mark.filterwarnings("ignore:k=20 limits")
-
 ROWS = 500  # of nearly every fit, so that they share a compiled program
 SMOOTH = "y ~ s(x, k=20)"
 GRID = (np.arange(90) + 0.5) / 90

@@ -63,7 +63,7 @@ def test_p_values_of_noise_are_uniform():
         assert stats.kstest([getattr(fit, name)["s(z)"] for fit in fits], "uniform").pvalue > 0.01
 
 
-def test_the_saddlepoint_matches_simulation():
+def test_the_saddlepoint_matches_simulation(x64):
     rng, weights = np.random.default_rng(0), np.array([1, 0.7, 0.2, 0.05])
     ratios = rng.chisquare(1, (400_000, 4)) @ weights / (rng.chisquare(30, 400_000) / 30)
     for statistic in (0.5, 1.95, 6, 12):

@@ -1,0 +1,45 @@
+"""Curves by a factor never displace a term that the user wrote."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxgam as jg
+
+RNG = np.random.default_rng(1)
+X, LEVEL = RNG.random(600), RNG.choice(list("abc"), 600)
+Y = RNG.normal(np.sin(6 * X) + 2 * X * (LEVEL == "c"), 0.3)
+
+
+@pytest.mark.parametrize("written", [" + re(id)", ""])
+def test_a_treatment_is_estimated_beside_each_subjects_curve(written):
+    rng = np.random.default_rng(0)
+    who, x = np.repeat(np.arange(12), 10), np.tile(np.linspace(0, 1, 10), 12)
+    y = rng.normal(who % 2 + rng.normal(0, 0.3, 12)[who] + np.sin(3 * x), 0.1)
+    data = {"id": who.astype(str), "treated": who % 2, "x": x, "y": y}
+    fit = jg.gam(f"y ~ treated + s(x, by=id, k=5){written}", data)
+    # In a balanced design, it is the t test on the subjects' means.
+    means = jg.gam("y ~ treated", {"y": y.reshape(12, 10).mean(1), "treated": np.arange(12) % 2})
+    assert fit.coef["treated"] == pytest.approx(means.coef["treated"], rel=1e-3)
+    assert fit.se["treated"] == pytest.approx(means.se["treated"], rel=0.02)
+    assert fit.edf["re(id)"] > 9 and bool(fit.notes) == (not written)
+
+
+def test_an_ordered_factor_gives_differences_from_the_first_level():
+    data = {"x": X, "g": pd.Categorical(LEVEL, ordered=True), "y": Y}
+    fit, at = jg.gam("y ~ g + s(x) + s(x, by=g)", data), [0.1, 0.9]
+    assert not fit.effect("s(x):g[a]", at).estimate.any()
+    assert np.diff(fit.effect("s(x):g[c]", at).estimate) == pytest.approx(1.6, abs=0.15)
+    assert fit.p_values["s(x):g[b]"] > 0.5 and fit.p_values["s(x):g[c]"] < 1e-16
+    assert jg.gam("y ~ g + s(x, by=g)", data).edf["s(x):g[a]"] > 4
+
+
+def test_an_unordered_factors_levels_are_treated_alike():
+    first, second = (
+        jg.gam("y ~ g + s(x) + s(x, by=g)", {"x": X, "g": pd.Categorical(LEVEL, order), "y": Y})
+        for order in (list("abc"), list("cab"))
+    )
+    for label in ("s(x)", "s(x):g[a]", "s(x):g[b]", "s(x):g[c]"):
+        one, other = first.effect(label), second.effect(label)
+        np.testing.assert_allclose([one.estimate, one.se], [other.estimate, other.se], atol=1e-4)
+        assert np.log(first.p_values[label]) == pytest.approx(np.log(second.p_values[label]), 1e-2)
