@@ -7,24 +7,18 @@ from typing import Any
 
 import jaxgam
 from jaxgam import core, families, sklearn
-from jaxgam.model import (
-    bootstrap,
-    indices,
-    local_likelihood,
-    many,
-    refits,
-    summary,
-    transformations,
-)
+from jaxgam.batches import bootstrap, many, paths
+from jaxgam.extensions import indices, local_likelihood, transformations
+from jaxgam.results import comparisons, summary
 
 RESULTS = (
     jaxgam.Fit,
     summary.Summary,
     bootstrap.Bootstrap,
     many.Many,
-    refits.Path,
-    refits.CrossValidation,
-    refits.ProductTest,
+    paths.Path,
+    paths.CrossValidation,
+    comparisons.ProductTest,
     local_likelihood.LocalFit,
     transformations.Transformed,
     indices.IndexFit,

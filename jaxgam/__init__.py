@@ -2,18 +2,15 @@
 
 from jaxgam import core, families
 from jaxgam.errors import FitWarning
+from jaxgam.extensions.indices import projection_pursuit, smooth_link
+from jaxgam.extensions.local_likelihood import local_likelihood
+from jaxgam.extensions.transformations import ace, avas
 from jaxgam.families.base import Family
+from jaxgam.fit import Fit, anova, load
 from jaxgam.fitting.state import Status
 from jaxgam.formula.local_smooths import smoother
-from jaxgam.inference.band import Band
-from jaxgam.model.anova import anova
-from jaxgam.model.fit import Fit
-from jaxgam.model.gam import design, gam
-from jaxgam.model.indices import projection_pursuit, smooth_link
-from jaxgam.model.local_likelihood import local_likelihood
-from jaxgam.model.many import gam_many
-from jaxgam.model.saving import load
-from jaxgam.model.transformations import ace, avas
+from jaxgam.gam import design, gam, gam_many
+from jaxgam.results.band import Band
 
 __version__ = "0.1.0"
 

@@ -17,6 +17,7 @@ from jaxgam.families.names import as_family
 from jaxgam.fitting import local_scoring as loop
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.implicit import differentiable
+from jaxgam.fitting.inputs import make_inputs
 from jaxgam.fitting.spline import SplineFit, fit_spline, precision_of
 from jaxgam.fitting.state import Settings, State, Status
 from jaxgam.linalg.banded import banded_cholesky, banded_inverse, banded_logdet, banded_solve
@@ -164,7 +165,7 @@ def _fit(
         expected = family.information == "expected" or (
             family.information is None and family.has_expected and (design.has_df or local)
         )
-        inputs = loop.make_inputs(design, family, y, weights, offset, lam)
+        inputs = make_inputs(design, family, y, weights, offset, lam)
         return _differentiable(
             design, family, inputs, max_iter, Settings(method, expected, modified=modified)
         )

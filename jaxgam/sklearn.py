@@ -7,7 +7,7 @@ import numpy as np
 from jaxgam.formula.frames import Column, Frame
 from jaxgam.formula.names import backticked
 from jaxgam.formula.parse import sides
-from jaxgam.model.gam import gam
+from jaxgam.gam import gam
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -45,6 +45,11 @@ class Expansion(NamedTuple):
     cross: Array  # (r, K, n)
     param_weights: Array  # (r, r)
 
+    @property
+    def own_weights(self) -> Array:
+        """Each predictor's own weights, of shape (K, n)."""
+        return jnp.stack([self.weights[k, k] for k in range(len(self.score))])
+
 
 @dataclass(frozen=True)
 class UserFunction:

@@ -18,7 +18,7 @@ from jaxgam.families.base import Expansion
 from jaxgam.fitting import tuning
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.direct import bound_params
-from jaxgam.fitting.state import Local, Point, Problem, Settings, Step
+from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.linalg import anderson, dense
 from jaxgam.smoothers.protocol import Smoother
 
@@ -189,20 +189,20 @@ class Backfit:
         self.lines = Lines(problem.design, self.settings.modified, point.coef.dtype)
         return jnp.zeros_like(point.lam)
 
-    def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step:
-        design, expansion = problem.design, local.expansion
+    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step:
+        design, expansion = problem.design, working.expansion
         lam, df, settled = point.lam, memory, jnp.ones((), bool)
         if design.has_df or self.settings.method:
             for stack, part in design.parts(point.coef):
                 if stack.tunable and not stack.parametric and stack.slots.size:
-                    tuned, own_df = self._tune(problem, local, stack, part, lam, jnp.sum(memory))
+                    tuned, own_df = self._tune(problem, working, stack, part, lam, jnp.sum(memory))
                     lam = lam.at[stack.slots].set(tuned)
                     df = df.at[stack.slots[:, 0]].set(own_df)
             if self.settings.method:
-                settled = local.trusted & (local.iteration > 0)
+                settled = working.trusted & (working.iteration > 0)
 
         sweeper = Sweeper(design, self.lines, expansion, lam)
-        floor = dense.epsilon(lam) ** 0.75 * local.scale / 1e4 + local.floor
+        floor = dense.epsilon(lam) ** 0.75 * working.scale / 1e4 + working.floor
         change, residual = sweeper.solve(
             point.coef, expansion.score, REDUCTION, floor, 3 if design.may_cycle else MAX_SWEEPS
         )
@@ -226,13 +226,19 @@ class Backfit:
         return Step(change, theta, eta, lam, decrement, slope, curvature, settled, df)
 
     def _tune(
-        self, problem: Problem, local: Local, stack: Stack, coef: Array, lam: Array, used: Array
+        self,
+        problem: Problem,
+        working: WorkingModel,
+        stack: Stack,
+        coef: Array,
+        lam: Array,
+        used: Array,
     ) -> tuple[Array, Array]:
         """Each term's lam and df, given the partial residuals as they stand."""
         design, method, k = problem.design, self.settings.method, stack.predictor
-        weights, residual = local.expansion.weights[k, k], local.expansion.score[k]
+        weights, residual = working.expansion.weights[k, k], working.expansion.score[k]
         pearson = jnp.sum(residual**2 / jnp.where(weights > 0, weights, jnp.inf))
-        scale = local.scale
+        scale = working.scale
         if problem.family.has_scale:
             scale *= problem.observations / jnp.maximum(
                 problem.observations - used - 1, problem.observations / 10
@@ -257,9 +263,9 @@ class Backfit:
                 count = jnp.minimum(problem.observations, jnp.sum(problem.data.weights > 0))
                 best = tuning.minimise_gcv(trial, total, count, bounds)
                 # A search is only so precise, and chasing its last digits would never end.
-                moves = (jnp.abs(best - log_lam) > 0.01) & (local.iteration < MAX_TUNINGS)
+                moves = (jnp.abs(best - log_lam) > 0.01) & (working.iteration < MAX_TUNINGS)
                 chosen = jnp.where(moves | first, best, log_lam)
-            chosen = jnp.where(local.trusted, chosen, log_lam)
+            chosen = jnp.where(working.trusted, chosen, log_lam)
             if design.has_df:
                 wide = (bounds[0] - 30, bounds[1] + 30) if one.penalized else bounds
                 goal = jnp.nan_to_num(target, nan=-1)
@@ -270,7 +276,7 @@ class Backfit:
             return jnp.where(tunable, lam * jnp.exp(chosen - log_lam), lam), df
 
         def tune_window(one: Smoother, coef: Array, lam: Array, df: Array, is_open: Array) -> tuple:
-            moves = (local.iteration < MAX_WINDOW_TUNINGS) & (is_open | ~jnp.isnan(df))
+            moves = (working.iteration < MAX_WINDOW_TUNINGS) & (is_open | ~jnp.isnan(df))
             return lax.cond(moves, lambda: tune(one, coef, lam, df, is_open), lambda: (lam, zero))
 
         lead, zero = stack.slots[:, 0], jnp.zeros((), lam.dtype)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Working(NamedTuple):
+class TrialFit(NamedTuple):
     """The penalized weighted least squares fit at one value of lam."""
 
     gram: Array
@@ -36,7 +36,7 @@ class Slopes(NamedTuple):
     sensitivity: Array  # the criterion's derivative in XᵀWX
 
 
-def reml(fit: Working) -> Slopes:
+def reml(fit: TrialFit) -> Slopes:
     penalties, total = fit.penalties, jnp.sum(fit.penalties, 0)
     shares = penalties / jnp.where(total > 0, total, 1)
     pulls = penalties * fit.coef
@@ -51,7 +51,7 @@ def reml(fit: Working) -> Slopes:
     return Slopes(gradient, hessian + jnp.diag(gradient), fit.inverse)
 
 
-def gcv(fit: Working) -> Slopes:
+def gcv(fit: TrialFit) -> Slopes:
     penalties, total = fit.penalties, jnp.sum(fit.penalties, 0)
     influence = fit.inverse @ fit.gram
     frequentist = influence @ fit.inverse

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxgam.families.base import Expansion
 from jaxgam.fitting import selection, separation
 from jaxgam.fitting.design import Design, Stack
-from jaxgam.fitting.state import Local, Point, Problem, Settings, Step
+from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
 from jaxgam.linalg import dense
 from jaxgam.smoothers.penalized import Spectrum, starting_lam
@@ -50,9 +50,9 @@ class Direct:
         self.coarse = problem.design.coarsen(problem.data.weights)
         return selection.start(point)
 
-    def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step:
+    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step:
         design, method = problem.design, self.settings.method
-        expansion = local.expansion
+        expansion = working.expansion
         whole = information(problem, point.eta, expansion.weights, self.coarse)
         gram = restrict(design, whole)
         score = jnp.where(design.free, design.transpose(expansion.score), 0)
@@ -74,7 +74,14 @@ class Direct:
             solve = jax.tree_util.Partial(dense.solve, factor)
         else:
             choice, memory = selection.choose(
-                self.settings, problem, point._replace(lam=lam), local, memory, gram, score, gram_at
+                self.settings,
+                problem,
+                point._replace(lam=lam),
+                working,
+                memory,
+                gram,
+                score,
+                gram_at,
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
             if method != "ocv":

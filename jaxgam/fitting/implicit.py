@@ -14,9 +14,10 @@ from jax.scipy.sparse.linalg import gmres
 
 from jaxgam.families.base import Family
 from jaxgam.fitting import local_scoring as loop
-from jaxgam.fitting import separation
+from jaxgam.fitting import safeguards, separation
 from jaxgam.fitting.backfit import Lines, Sweeper
 from jaxgam.fitting.design import Design
+from jaxgam.fitting.inputs import Inputs, Start, refreshed, set_up
 from jaxgam.fitting.state import Point, Problem, Settings, State, Status
 from jaxgam.linalg.dense import epsilon
 
@@ -24,7 +25,7 @@ Linear = Callable[[Array], Array]
 
 
 def differentiable(
-    design: Design, family: Family, inputs: loop.Inputs, max_iter: Any, settings: Settings
+    design: Design, family: Family, inputs: Inputs, max_iter: Any, settings: Settings
 ) -> State:
     """`local_scoring`, with derivatives. A lam that the fit chose is held where it is."""
     size = design.free.size
@@ -41,8 +42,8 @@ def differentiable(
     inputs = inputs._replace(lam=lam, warm=jnp.ones((), bool))
 
     def at(flat: Array) -> tuple[Problem, Point]:
-        start = loop.Start(flat[:size], flat[size:], lam)
-        return loop.set_up(design, family, inputs._replace(start=start))
+        start = Start(flat[:size], flat[size:], lam)
+        return set_up(design, family, inputs._replace(start=start))
 
     def equations(flat: Array) -> Array:
         return _equations(*at(flat), settings, status == Status.SEPARATED)
@@ -57,13 +58,13 @@ def differentiable(
 def _equations(problem: Problem, point: Point, settings: Settings, separated: Array) -> Array:
     """What is zero at the solution: the penalized score, or the change made by one sweep."""
     design, family = problem.design, problem.family
-    problem = loop.refreshed(problem, point, separated)
+    problem = refreshed(problem, point, separated)
     expansion = separation.expand(problem, point.eta, point.theta, settings.expected)
     if design.solver == "direct":
         score = design.transpose(expansion.score) - point.lam @ design.penalty * point.coef
         return jnp.concatenate([jnp.where(design.free, score, -point.coef), expansion.param_score])
     if not family.concave:
-        expansion = loop.positive(expansion, problem.data.weights)
+        expansion = safeguards.positive(expansion, problem.data.weights)
     lines = Lines(design, settings.modified, point.coef.dtype)
     nothing = jnp.zeros(point.coef.size + point.theta.size, point.coef.dtype)
     sweeper = Sweeper(design, lines, expansion, point.lam)

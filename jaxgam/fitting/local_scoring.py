@@ -1,8 +1,7 @@
-"""Local scoring: the one loop that fits every model.
+"""Local scoring: the one loop that fits every model (Hastie and Tibshirani 1987).
 
-Each iteration expands the log-likelihood by autodiff, has a solver fit the weighted
-additive model, and halves the step until the penalized deviance falls. It stops when the
-estimating equations are solved, not when a step happens to be small.
+An iteration forms the working response and its weights, fits the additive model to them, takes
+as much of that step as lowers the penalized deviance, and asks whether to stop.
 """
 
 from typing import Any, NamedTuple
@@ -12,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion, Family, by_row
-from jaxgam.fitting import separation
+from jaxgam.fitting import safeguards, separation
 from jaxgam.fitting.backfit import Backfit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import Direct
+from jaxgam.fitting.inputs import Inputs, refreshed, set_up
+from jaxgam.fitting.safeguards import Progress
 from jaxgam.fitting.state import (
     RUNNING,
-    Local,
     Point,
     Problem,
     Settings,
@@ -26,108 +26,40 @@ from jaxgam.fitting.state import (
     State,
     Status,
     Step,
+    WorkingModel,
 )
 from jaxgam.linalg.dense import epsilon
-from jaxgam.linalg.programs import quick_jit
+from jaxgam.runtime.programs import quick_jit
 
 MAX_ITER = 200
 MAX_HALVINGS = 100
-PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
+LOOSE_TOLERANCE = 1e-6  # of the decrement: a thousandth of a standard error, squared
+# Rounding errors, in units of the precision, that a predictor and a sum over rows may hold.
+PREDICTOR_ERRORS, SUM_ERRORS = 16, 64
 
 
-class Start(NamedTuple):
-    """A point to start from, such as a related fit."""
+class _Loop(NamedTuple):
+    """What one iteration hands to the next."""
 
-    coef: Any
-    theta: Any
-    lam: Any  # in the units of x; NaN where there is no guess
-
-
-class Inputs(NamedTuple):
-    """Everything about one fit that may differ between the members of a batch."""
-
-    y: Array
-    weights: Array
-    precision: Array | None  # the weights before resampling, for a family that needs them
-    offset: Array  # (K, n)
-    lam: Array  # (m,), in the units of x; NaN where a df target or the method decides
-    observations: Array
-    start: Start
-    warm: Array  # whether to use `start`
-    separated: Any  # whether to begin with the weak prior, as a related fit needed it
-
-
-class _Carry(NamedTuple):
     point: Point
-    memory: Any
+    memory: Any  # the solver's own
+    progress: Progress
     iteration: Array  # since the start, or since starting again with the weak prior
     n_iter: Array
     status: Array
-    full_step: Array  # the last step was taken whole
-    guarded: Array  # iterations still to take with weights made positive
-    best: Array  # the least decrement so far, and the iterations since
-    since_best: Array
     separated: Array  # there is no optimum without the weak prior, which is now in force
 
 
-def make_inputs(
-    design: Design,
-    family: Family,
-    y: Any,
-    weights: Any,
-    offset: Any,
-    lam: Any,
-    start: Start | None = None,
-    xp: Any = jnp,
-) -> Inputs:
-    """`Inputs` with their defaults filled in; ``xp`` is `jax.numpy` or `numpy`."""
-    dtype = weights.dtype
-    size = sum(xp.size(value) for value in family.params.values())
-    cold = Start(xp.zeros(design.free.size, dtype), xp.zeros(size, dtype), lam)
-    count = xp.sum(weights > 0).astype(dtype)
-    precision, warm = weights if family.needs_precision else None, xp.asarray(start is not None)
-    return Inputs(y, weights, precision, offset, lam, count, start or cold, warm, xp.asarray(False))
-
-
-def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Point]:
-    """The problem, and the point to start from."""
-    weights, offset = inputs.weights, inputs.offset
-    dtype, live = weights.dtype, weights > 0
-    # A row of weight 0 may hold anything, even NaN.
-    y = jnp.where(
-        live.reshape(-1, *[1] * (inputs.y.ndim - 1)), inputs.y, inputs.y[jnp.argmax(live)]
-    )
-    offset = jnp.where(live | jnp.isfinite(offset), offset, 0)
-    neutral, params = family.start(y, weights)
-    neutral = jnp.broadcast_to(jnp.asarray(neutral, dtype), len(offset))
-    level = neutral - offset @ weights / jnp.sum(weights)
-    coef = jnp.where(inputs.warm, inputs.start.coef, level @ design.constant)
-    theta = jnp.where(inputs.warm, inputs.start.theta, family.flatten(params, dtype))
-    lam = jnp.where(jnp.isnan(inputs.lam), inputs.start.lam, inputs.lam) * design.lam_unit
-    lam = jnp.minimum(lam, float(jnp.finfo(dtype).max) ** 0.4)  # infinite, to every digit
-    is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
-    data = family.prepare(y, weights, lax.stop_gradient(neutral))
-    data = data._replace(precision=inputs.precision)
-    problem = Problem(design, family, data, is_open, inputs.observations, level[:, None] + offset)
-    return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
-
-
-def refreshed(problem: Problem, point: Point, separated: Array | None) -> Problem:
-    """The problem, with what is held within an iteration brought up to date.
-
-    ``separated`` says whether the weak prior is in force; None leaves it out of the program.
-    """
-    problem = problem._replace(data=problem.family.refresh(problem.data, point.eta, point.theta))
-    if not problem.family.separable or separated is None:
-        return problem
-    return problem._replace(prior=separation.prior_weights(problem, point.eta, separated))
+class _Search(NamedTuple):
+    length: Array
+    accepted: Array
 
 
 def local_scoring(
     design: Design,
     family: Family,
     inputs: Inputs,
-    max_iter: Any,
+    max_iter: int | Array,
     settings: Settings,
     solver: Solver | None = None,
 ) -> State:
@@ -136,39 +68,183 @@ def local_scoring(
     with jax.default_matmul_precision("highest"):
         problem, point = set_up(design, family, inputs)
         solver = solver or (Direct if design.solver == "direct" else Backfit)(settings)
-        zero, dtype = jnp.zeros((), jnp.int32), point.coef.dtype
         can_separate = family.separable and solver.searches
-        no_events = can_separate & jnp.all(problem.data.y == 0)
-        first = _Carry(
+        zero = jnp.zeros((), jnp.int32)
+        first = _Loop(
             point,
             solver.start(problem, point),
-            zero,
-            zero,
-            zero + RUNNING,
-            jnp.asarray(inputs.warm),  # a constant is too poor a fit to choose smoothness at
-            jnp.where(inputs.warm, zero, zero + 2),
-            jnp.asarray(jnp.inf, dtype),
-            zero,
-            inputs.separated | no_events,
+            safeguards.start(inputs.warm, point.coef.dtype),
+            iteration=zero,
+            n_iter=zero,
+            status=zero + RUNNING,
+            separated=inputs.separated | (can_separate & jnp.all(problem.data.y == 0)),
         )
 
-        def iterate(carry: _Carry) -> _Carry:
-            moved = _iterate(problem, solver, settings, carry)
-            if not can_separate:
-                return moved
-            # A run to infinity has spoilt the point and its lam, so the prior starts afresh.
-            again = first._replace(n_iter=moved.n_iter, separated=moved.separated)
-            restarts = moved.separated & ~carry.separated
-            return jax.tree.map(lambda a, b: jnp.where(restarts, a, b), again, moved)
+        def running(loop: _Loop) -> Array:
+            return (loop.status == RUNNING) & (loop.n_iter < max_iter)
 
-        carry = lax.while_loop(
-            lambda carry: (carry.status == RUNNING) & (carry.n_iter < max_iter), iterate, first
-        )
-        status = jnp.where(carry.status == RUNNING, Status.MAX_ITERATIONS.value, carry.status)
-        regularised = (status == Status.CONVERGED) & carry.separated
-        status = jnp.where(regularised, Status.SEPARATED.value, status)
-        state = conclude(problem, carry.point, settings, status, carry.n_iter)
+        def iterate(loop: _Loop) -> _Loop:
+            after = _iterate(problem, solver, settings, loop)
+            return _restart_if_separated(first, loop, after) if can_separate else after
+
+        last = lax.while_loop(running, iterate, first)
+        state = conclude(problem, last.point, settings, _final_status(last), last.n_iter)
         return state._replace(lam=jnp.where(jnp.isnan(inputs.lam), state.lam, inputs.lam))
+
+
+def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) -> _Loop:
+    problem = refreshed(problem, loop.point, loop.separated if solver.searches else None)
+    exact = working_response(problem, loop.point, settings)
+    expansion, may_retry = safeguards.curvature(problem, solver, settings, exact, loop.progress)
+    working = working_model(problem, loop, expansion)
+
+    step = additive_fit(problem, solver, loop, working)
+    is_solved = equations_solved(problem, settings, working, step)
+    length = step_length(problem, solver, loop.point, working, step)
+
+    progress = safeguards.record(loop.progress, step, length, is_solved, may_retry)
+    return _Loop(
+        take_step(loop.point, step, safeguards.damped(problem, loop.progress, length)),
+        step.memory,
+        progress,
+        loop.iteration + 1,
+        loop.n_iter + 1,
+        stopping_rule(problem, loop, step, is_solved, length, may_retry, progress),
+        loop.separated | _runs_away(problem, settings, loop, exact, step, is_solved),
+    )
+
+
+def working_response(problem: Problem, point: Point, settings: Settings) -> Expansion:
+    """The weights w, and the working response z as the score ``w (z − eta)``, by autodiff."""
+    expansion = separation.expand(problem, point.eta, point.theta, settings.expected)
+    if not settings.hold_params:
+        return expansion
+    return expansion._replace(
+        param_score=0 * point.theta,
+        cross=jnp.zeros_like(expansion.cross),
+        param_weights=jnp.eye(point.theta.size, dtype=point.theta.dtype),
+    )
+
+
+def working_model(problem: Problem, loop: _Loop, expansion: Expansion) -> WorkingModel:
+    """The weighted least squares problem, with the scales that its solution is judged on."""
+    deviance, magnitude = jnp.sum(expansion.loss), _magnitude(expansion, loop.point)
+    floor = (PREDICTOR_ERRORS * epsilon(deviance)) ** 2 * magnitude
+    floor += float(jnp.finfo(magnitude.dtype).tiny) ** 0.5
+    if problem.family.has_scale:
+        scale = (jnp.abs(deviance) + floor) / problem.observations
+    else:
+        scale = jnp.ones_like(deviance)
+    trusted = loop.progress.full_step & ~separation.holds_lam(problem, loop.iteration)
+    return WorkingModel(expansion, deviance, scale, floor, trusted, loop.iteration)
+
+
+def additive_fit(problem: Problem, solver: Solver, loop: _Loop, working: WorkingModel) -> Step:
+    """The change that fitting the terms to the working response asks for: equations (6)–(8)."""
+    step = solver.step(problem, loop.point, working, loop.memory)
+    return separation.along_step(problem, loop.point.eta, step)
+
+
+def step_length(
+    problem: Problem, solver: Solver, point: Point, working: WorkingModel, step: Step
+) -> Array:
+    """The first of 1, 1/2, 1/4, ... that does not raise the penalized deviance, or 0."""
+    finite, family, data = jnp.isfinite(step.decrement), problem.family, problem.data
+    if not solver.searches:
+        return jnp.asarray(finite, working.deviance.dtype)
+    size = jnp.sum(jnp.abs(working.expansion.loss) + jnp.abs(data.weights * data.saturated))
+    rounding = SUM_ERRORS * epsilon(size) * (size + _magnitude(working.expansion, point))
+    ceiling = working.deviance + rounding + working.floor
+
+    def halve(search: _Search) -> _Search:
+        length = search.length / 2
+        params = family.unflatten(point.theta + length * step.theta)
+        deviance = jnp.sum(family.loss(data, point.eta + length * step.eta, params))
+        objective = deviance + length * (2 * step.slope + length * step.curvature)
+        return _Search(length, jnp.isfinite(objective) & (objective <= ceiling))
+
+    def unfinished(search: _Search) -> Array:
+        return ~search.accepted & (search.length > 2.0**-MAX_HALVINGS) & finite
+
+    first = _Search(jnp.asarray(2, ceiling.dtype), jnp.zeros((), bool))
+    last = lax.while_loop(unfinished, halve, first)
+    return jnp.where(last.accepted, last.length, 0)
+
+
+def take_step(point: Point, step: Step, length: Array) -> Point:
+    """The point after so much of a step. One of length 0 may hold NaN."""
+
+    def advance(old: Array, change: Array) -> Array:
+        return jnp.where(length > 0, old + length * change, old)
+
+    return Point(
+        advance(point.coef, step.coef),
+        advance(point.theta, step.theta),
+        jnp.where(jnp.isfinite(step.decrement), step.lam, point.lam),
+        advance(point.eta, step.eta),
+    )
+
+
+def equations_solved(
+    problem: Problem, settings: Settings, working: WorkingModel, step: Step
+) -> Array:
+    """Whether the estimating equations hold. A step that merely happens to be short is no sign.
+
+    The last step is still taken, and leaves a small fraction of the tolerance.
+    """
+    loose = settings.loose or problem.design.binned or problem.design.may_cycle
+    tolerance = max(epsilon(step.coef) ** 0.75, LOOSE_TOLERANCE if loose else 0)
+    small = jnp.abs(step.decrement) <= tolerance * working.scale + working.floor
+    return jnp.isfinite(step.decrement) & small
+
+
+def stopping_rule(
+    problem: Problem,
+    loop: _Loop,
+    step: Step,
+    is_solved: Array,
+    length: Array,
+    may_retry: Array,
+    progress: Progress,
+) -> Array:
+    """The status after this iteration. A failed step ends nothing if a safer one remains."""
+    lam_settled = step.settled | separation.holds_lam(problem, loop.iteration)
+    endings = {
+        Status.CONVERGED: is_solved & lam_settled,
+        Status.NOT_FINITE: ~jnp.isfinite(step.decrement) & ~may_retry,
+        Status.NO_DESCENT: ~(length > 0) & ~may_retry,
+        Status.CYCLING: safeguards.cycles(problem, progress),
+    }
+    codes = [status.value for status in endings]
+    return jnp.select(list(endings.values()), codes, RUNNING).astype(jnp.int32)
+
+
+def _magnitude(expansion: Expansion, point: Point) -> Array:
+    """The size of the predictors, in units of deviance."""
+    return jnp.sum(jnp.abs(expansion.own_weights) * point.eta**2)
+
+
+def _runs_away(
+    problem: Problem, settings: Settings, loop: _Loop, exact: Expansion, step: Step, solved: Array
+) -> Array:
+    if problem.prior is None:
+        return jnp.zeros((), bool)
+    adaptive = settings.method is not None or problem.design.has_df
+    return separation.runs_away(
+        problem, loop.point.eta, exact.own_weights, step, solved, loop.iteration, adaptive
+    )
+
+
+def _restart_if_separated(first: _Loop, before: _Loop, after: _Loop) -> _Loop:
+    """A run to infinity has spoilt the point and its lam, so the weak prior starts afresh."""
+    afresh = first._replace(n_iter=after.n_iter, separated=after.separated)
+    restarts = after.separated & ~before.separated
+    return jax.tree.map(lambda new, old: jnp.where(restarts, new, old), afresh, after)
+
+
+def _final_status(loop: _Loop) -> Array:
+    status = jnp.where(loop.status == RUNNING, Status.MAX_ITERATIONS.value, loop.status)
+    return jnp.where((status == Status.CONVERGED) & loop.separated, Status.SEPARATED.value, status)
 
 
 def conclude(
@@ -187,7 +263,7 @@ def conclude(
         status,
         n_iter,
         by_row(final.score),
-        by_row(own_weights(final) + (0 if problem.prior is None else problem.prior)),
+        by_row(final.own_weights + (0 if problem.prior is None else problem.prior)),
     )
 
 
@@ -198,141 +274,9 @@ _PROGRAMS = {
 
 
 def compiled(
-    design: Design, family: Family, inputs: Inputs, max_iter: Any, settings: Settings
+    design: Design, family: Family, inputs: Inputs, max_iter: int, settings: Settings
 ) -> State:
     """`local_scoring` as one compiled program."""
     return _PROGRAMS[design.scatters or not family.rowwise](
         design, family, inputs, max_iter, settings
     )
-
-
-def _iterate(problem: Problem, solver: Solver, settings: Settings, carry: _Carry) -> _Carry:
-    point, family = carry.point, problem.family
-    eps = epsilon(point.coef)
-    problem = refreshed(problem, point, carry.separated if solver.searches else None)
-    data = problem.data
-    expansion = raw = separation.expand(problem, point.eta, point.theta, settings.expected)
-    if settings.hold_params:
-        identity = jnp.eye(point.theta.size, dtype=point.theta.dtype)
-        expansion = raw = raw._replace(
-            param_score=0 * point.theta, cross=jnp.zeros_like(raw.cross), param_weights=identity
-        )
-    risky = solver.searches and not (family.concave or (settings.expected and not point.theta.size))
-    guarded = (carry.guarded > 0) | (not solver.exact_curvature)
-    if risky:
-        expansion = jax.tree.map(
-            lambda a, b: jnp.where(guarded, a, b), positive(raw, data.weights), raw
-        )
-
-    deviance = jnp.sum(expansion.loss)
-    magnitude = jnp.sum(jnp.abs(own_weights(expansion)) * point.eta**2)
-    floor = (16 * eps) ** 2 * magnitude + float(jnp.finfo(magnitude.dtype).tiny) ** 0.5
-    if family.has_scale:
-        scale = (jnp.abs(deviance) + floor) / problem.observations
-    else:
-        scale = jnp.ones_like(deviance)
-    held = separation.in_force(problem) & (carry.iteration >= separation.TUNINGS)
-    local = Local(expansion, deviance, scale, floor, carry.full_step & ~held, carry.iteration)
-    step = separation.along_step(
-        problem, point.eta, solver.step(problem, point, local, carry.memory)
-    )
-
-    finite = jnp.isfinite(step.decrement)
-    # The last step is still taken, and leaves a small fraction of this.
-    loose = settings.loose or problem.design.binned or problem.design.may_cycle
-    tolerance = max(eps**0.75, 1e-6 if loose else 0)
-    small = finite & (jnp.abs(step.decrement) <= tolerance * scale + floor)
-    separating = jnp.zeros((), bool)
-    if problem.prior is not None:
-        adaptive = settings.method is not None or problem.design.has_df
-        separating = ~carry.separated & separation.runs_away(
-            problem, point.eta, own_weights(raw), step, small, carry.iteration, adaptive
-        )
-    length = jnp.asarray(finite, deviance.dtype)
-    if solver.searches:
-        size = jnp.sum(jnp.abs(expansion.loss) + jnp.abs(data.weights * data.saturated))
-        length = _halve(problem, point, step, deviance + 64 * eps * (size + magnitude) + floor)
-    moved = length > 0
-    # Shorter steps settle some cycles, and end the rest near their centre.
-    taken = length / (1 + carry.since_best // 2) if problem.design.may_cycle else length
-
-    def advance(old: Array, change: Array) -> Array:
-        return jnp.where(moved, old + taken * change, old)
-
-    point = Point(
-        advance(point.coef, step.coef),
-        advance(point.theta, step.theta),
-        jnp.where(finite, step.lam, point.lam),
-        advance(point.eta, step.eta),
-    )
-    # Where the true curvature gives a poor step, the next few use the guarded one.
-    retry = ~guarded if risky else jnp.zeros((), bool)
-    pause = jnp.where(retry & (length < 0.2), 3, jnp.maximum(carry.guarded - 1, 0))
-    improved = step.decrement < carry.best / 2
-    since_best = jnp.where(improved, 0, carry.since_best + 1)
-    status = jnp.select(
-        [
-            small & (step.settled | held),
-            ~finite & ~retry,
-            ~moved & ~retry,
-            (since_best >= PATIENCE) & problem.design.may_cycle,
-        ],
-        [one.value for one in _ENDINGS],
-        RUNNING,
-    )
-    return _Carry(
-        point,
-        step.memory,
-        carry.iteration + 1,
-        carry.n_iter + 1,
-        status.astype(jnp.int32),
-        (length > 0.4) | small,
-        pause,
-        jnp.where(improved, step.decrement, carry.best),
-        since_best,
-        carry.separated | separating,
-    )
-
-
-_ENDINGS = (Status.CONVERGED, Status.NOT_FINITE, Status.NO_DESCENT, Status.CYCLING)
-
-
-def own_weights(expansion: Expansion) -> Array:
-    """Each predictor's own weights, of shape (K, n)."""
-    return jnp.stack([expansion.weights[k, k] for k in range(len(expansion.score))])
-
-
-def positive(expansion: Expansion, prior: Array) -> Expansion:
-    """The expansion with a curvature that is certainly positive, and the same score.
-
-    A row whose second derivative is not positive gets its squared score instead, and the
-    cross derivatives are dropped. The fixed point depends on the score alone.
-    """
-    own = own_weights(expansion)
-    fallback = jnp.maximum(-own, expansion.score**2 / jnp.where(prior > 0, prior, 1))
-    own = jnp.where(own > 0, own, fallback)
-    diagonal = jnp.abs(jnp.diagonal(expansion.param_weights))
-    return expansion._replace(
-        weights=separation.as_matrices(own),
-        cross=jnp.zeros_like(expansion.cross),
-        param_weights=jnp.diag(diagonal),
-    )
-
-
-def _halve(problem: Problem, point: Point, step: Step, ceiling: Array) -> Array:
-    """The first of 1, 1/2, 1/4, ... that keeps the objective under the ceiling, or 0."""
-    family = problem.family
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = state[0] / 2
-        params = family.unflatten(point.theta + length * step.theta)
-        deviance = jnp.sum(family.loss(problem.data, point.eta + length * step.eta, params))
-        objective = deviance + length * (2 * step.slope + length * step.curvature)
-        return length, jnp.isfinite(objective) & (objective <= ceiling)
-
-    length, accepted = lax.while_loop(
-        lambda state: ~state[1] & (state[0] > 2.0**-MAX_HALVINGS) & jnp.isfinite(step.decrement),
-        attempt,
-        (jnp.asarray(2, ceiling.dtype), jnp.zeros((), bool)),
-    )
-    return jnp.where(accepted, length, 0)

@@ -13,13 +13,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.fitting import criteria, separation
-from jaxgam.fitting.state import Local, Point, Problem, Settings
+from jaxgam.fitting.state import Point, Problem, Settings, WorkingModel
 from jaxgam.linalg import dense
 from jaxgam.smoothers.penalized import lam_bounds, straightening_lam
 
 MAX_TRIALS = 12
-MAX_STEP = 4.0
-CAUTIOUS_STEP = 2.0  # in log lam, for each iteration in which the weights cannot be relied on
+LOOSE_TOLERANCE = 3e-3  # in log lam, as are all the steps below
+MAX_STEP = 4.0  # of one trial
+CAUTIOUS_STEP = 2.0  # of one iteration, where the weights cannot be relied on
+
+# Towards either end the criterion flattens like exp(−|log lam|), and Newton's step stays at 1
+# however far there is to go. Such a step, on so slight a slope, is lengthened.
+PLATEAU_STEP, PLATEAU_SLOPE = 0.85, 0.1
+# The weights will change again, so a search ends once its steps are this share of the first.
+ENOUGH_SHARE, ENOUGH_STEP = 1 / 20, 0.25
+
+# How far one iteration may move lam. The first weights are crude, and a lam sent to infinity on
+# them may never come back, so the reach starts short. Later it grows slowly, to damp swings.
+FIRST_REACH, MAX_REACH = 0.6, 30
+EARLY_ITERATIONS, EARLY_GROWTH, LATE_GROWTH = 4, 2.5, 1.2
 
 GramAt = Callable[[Array, Array], Array]  # XᵀWX as a function of eta and theta
 
@@ -38,102 +50,146 @@ class Choice(NamedTuple):
     sensitivity: Array
 
 
+class _Search(NamedTuple):
+    n_trials: Array
+    log_lam: Array  # to try next
+    step: Array  # that led there
+    radius: Array  # the longest next step; it shrinks when one overshoots
+    first_size: Array
+    choice: Choice  # the last one tried
+
+
 def start(point: Point) -> Memory:
     zeros = jnp.zeros_like
-    return Memory(zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + 0.6)
+    return Memory(
+        zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + FIRST_REACH
+    )
 
 
 def choose(
     settings: Settings,
     problem: Problem,
     point: Point,
-    local: Local,
+    working: WorkingModel,
     memory: Memory,
     gram: Array,
     score: Array,
     gram_at: GramAt,
 ) -> tuple[Choice, Memory]:
     """The best open smoothing parameters for the working problem."""
-    design, method = problem.design, settings.method
-    eps = dense.epsilon(gram)
-    tolerance = max(eps**0.33, 3e-3 if settings.loose or design.binned else 0)
+    loose = settings.loose or problem.design.binned
+    tolerance = max(dense.epsilon(gram) ** 0.33, LOOSE_TOLERANCE if loose else 0)
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
-    low, high = _range(problem, gram, origin, memory.reach)
-    movable = problem.open & local.trusted
+    bounds = _range(problem, gram, origin, memory.reach)
+    movable = problem.open & working.trusted
 
-    def slopes_at(lam: Array) -> tuple[Array, criteria.Slopes]:
-        penalties = lam[:, None] * design.penalty
-        total = jnp.sum(penalties, 0)
-        inverse = dense.inverse(dense.cholesky(gram, total + ~design.free))
-        change = inverse @ (score - total * point.coef)
-        deviance = local.deviance - change @ (2 * score - gram @ change)
-        fit = criteria.Working(
-            gram,
-            inverse,
-            penalties,
-            point.coef + change,
-            jnp.maximum(deviance, eps**0.5 * local.deviance),
-            design.free,
-            problem.observations,
-            None if problem.family.has_scale else local.scale,
-            local.floor,
-        )
-        slopes = criteria.reml(fit) if method == "reml" else criteria.gcv(fit)
-        if method == "ocv":
-            return inverse, slopes._replace(
-                gradient=_ocv_gradient(problem, point, local, fit, gram_at)
-            )
-        pulls = penalties * fit.coef
-        moves = pulls @ inverse
-        drift = -moves @ memory.tilt
-        shrunk = jnp.sum(moves * pulls, 1) / (pulls @ fit.coef + local.floor)
-        return inverse, slopes._replace(
-            gradient=slopes.gradient + drift,
-            hessian=slopes.hessian + jnp.diag(drift * (1 - 2 * shrunk)),
-        )
-
-    def trial(state: tuple) -> tuple:
-        count, log_lam, last, radius, _, first_size, _ = state
-        lam = jnp.where(movable & (count > 0), jnp.exp(log_lam), point.lam)
-        inverse, (gradient, hessian, sensitivity) = slopes_at(lam)
-        failed = ~jnp.isfinite(jnp.sum(gradient))
-        blocked = jnp.where(gradient < 0, log_lam > high - margin, log_lam < low + margin)
-        live = movable & ~blocked & ~failed
-        hessian = jnp.where(live & live[:, None], hessian, jnp.eye(len(lam), dtype=lam.dtype))
-        step = -dense.absolute_solve(hessian, jnp.where(live, gradient, 0))
-        radius = jnp.where(step * last < 0, jnp.minimum(radius, jnp.abs(last) / 2), radius)
-        # Towards either end the criterion flattens like exp(−|log lam|), and Newton's step
-        # stays at 1 however far there is to go.
-        flat = (jnp.abs(step) > 0.85) & (step * last > 0) & (jnp.abs(gradient) < 0.1)
-        step = jnp.where(flat, step + 2 * last, jnp.clip(step, -radius, radius))
-        step = jnp.where(live, jnp.clip(log_lam + step, low, high) - log_lam, 0)
-        step = jnp.where(failed, -last / 2, step)
+    def attempt(search: _Search) -> _Search:
+        is_first = search.n_trials == 0
+        lam = jnp.where(movable & ~is_first, jnp.exp(search.log_lam), point.lam)
+        fit = _fit_at(lam, problem, point, working, gram, score)
+        slopes = _slopes(settings.method, problem, point, working, memory, fit, gram_at)
+        step, radius = _newton_step(search, slopes, movable, bounds, memory.reach)
         size = jnp.max(jnp.abs(step))
-        choice = Choice(lam, inverse, (count == 0) & (size < tolerance), sensitivity)
-        first_size = jnp.where(count == 0, size, first_size)
-        return count + 1, log_lam + step, step, radius, size, first_size, choice
+        choice = Choice(lam, fit.inverse, is_first & (size < tolerance), slopes.sensitivity)
+        first_size = jnp.where(is_first, size, search.first_size)
+        return _Search(search.n_trials + 1, search.log_lam + step, step, radius, first_size, choice)
 
-    def unfinished(state: tuple) -> Array:
-        count, _, _, _, size, first_size, _ = state
-        # The weights will change again, so there is no use in finishing this search.
-        enough = jnp.maximum(tolerance, jnp.minimum(first_size / 20, 0.25))
-        return (count == 0) | ((count < MAX_TRIALS) & (size >= enough))
+    def unfinished(search: _Search) -> Array:
+        enough = jnp.maximum(tolerance, jnp.minimum(ENOUGH_SHARE * search.first_size, ENOUGH_STEP))
+        moving = jnp.max(jnp.abs(search.step)) >= enough
+        return (search.n_trials == 0) | ((search.n_trials < MAX_TRIALS) & moving)
 
-    # The bounds drift with the weights; a lam that has reached one need not follow.
-    margin = jnp.minimum(1.0, memory.reach / 10)
-    zeros, nothing = jnp.zeros_like(origin), jnp.zeros((), gram.dtype)
-    blank = Choice(point.lam, gram, jnp.zeros((), bool), gram)
-    state = (0, origin, zeros, zeros + MAX_STEP, nothing, nothing, blank)
-    choice = lax.while_loop(unfinished, trial, state)[-1]
-
+    first = _Search(
+        n_trials=jnp.zeros((), jnp.int32),
+        log_lam=origin,
+        step=jnp.zeros_like(origin),
+        radius=jnp.full_like(origin, MAX_STEP),
+        first_size=jnp.zeros((), gram.dtype),
+        choice=Choice(point.lam, gram, jnp.zeros((), bool), gram),
+    )
+    choice = lax.while_loop(unfinished, attempt, first).choice
     move = jnp.log(jnp.where(problem.open, choice.lam, 1)) - origin
-    swings = (move * memory.move < 0) & (jnp.abs(move) > jnp.abs(memory.move) / 2)
-    swings &= local.iteration > 4
-    # The first weights are crude, and a lam sent to infinity on them may never come back.
-    growth = jnp.where(local.iteration > 4, 1.2, 2.5)
-    reach = jnp.where(swings, jnp.abs(move) / 2, jnp.minimum(growth * memory.reach, 30))
-    settled = choice.settled & (local.trusted | ~jnp.any(problem.open))
-    return choice._replace(settled=settled), memory._replace(move=move, reach=reach)
+    settled = choice.settled & (working.trusted | ~jnp.any(problem.open))
+    return choice._replace(settled=settled), _remember(memory, move, working.iteration)
+
+
+def _fit_at(
+    lam: Array, problem: Problem, point: Point, working: WorkingModel, gram: Array, score: Array
+) -> criteria.TrialFit:
+    """The working model's fit at one lam."""
+    design = problem.design
+    penalties = lam[:, None] * design.penalty
+    total = jnp.sum(penalties, 0)
+    inverse = dense.inverse(dense.cholesky(gram, total + ~design.free))
+    change = inverse @ (score - total * point.coef)
+    deviance = working.deviance - change @ (2 * score - gram @ change)
+    return criteria.TrialFit(
+        gram,
+        inverse,
+        penalties,
+        point.coef + change,
+        jnp.maximum(deviance, dense.epsilon(gram) ** 0.5 * working.deviance),
+        design.free,
+        problem.observations,
+        None if problem.family.has_scale else working.scale,
+        working.floor,
+    )
+
+
+def _slopes(
+    method: str | None,
+    problem: Problem,
+    point: Point,
+    working: WorkingModel,
+    memory: Memory,
+    fit: criteria.TrialFit,
+    gram_at: GramAt,
+) -> criteria.Slopes:
+    """The criterion's derivatives in ``log lam``, with the drift of the weights."""
+    slopes = criteria.reml(fit) if method == "reml" else criteria.gcv(fit)
+    if method == "ocv":
+        return slopes._replace(gradient=_ocv_gradient(problem, point, working, fit, gram_at))
+    pulls = fit.penalties * fit.coef
+    moves = pulls @ fit.inverse
+    drift = -moves @ memory.tilt
+    shrunk = jnp.sum(moves * pulls, 1) / (pulls @ fit.coef + working.floor)
+    return slopes._replace(
+        gradient=slopes.gradient + drift,
+        hessian=slopes.hessian + jnp.diag(drift * (1 - 2 * shrunk)),
+    )
+
+
+def _newton_step(
+    search: _Search,
+    slopes: criteria.Slopes,
+    movable: Array,
+    bounds: tuple[Array, Array],
+    reach: Array,
+) -> tuple[Array, Array]:
+    """The next step within the bounds, and the next radius. A failed trial is half undone."""
+    (low, high), gradient, log_lam, last = bounds, slopes.gradient, search.log_lam, search.step
+    failed = ~jnp.isfinite(jnp.sum(gradient))
+    # The bounds drift with the weights; a lam that has reached one need not follow.
+    margin = jnp.minimum(1.0, reach / 10)
+    blocked = jnp.where(gradient < 0, log_lam > high - margin, log_lam < low + margin)
+    live = movable & ~blocked & ~failed
+    hessian = jnp.where(live & live[:, None], slopes.hessian, jnp.eye(len(last), dtype=last.dtype))
+    step = -dense.absolute_solve(hessian, jnp.where(live, gradient, 0))
+
+    overshot, onward = step * last < 0, step * last > 0
+    radius = jnp.where(overshot, jnp.minimum(search.radius, jnp.abs(last) / 2), search.radius)
+    on_plateau = (jnp.abs(step) > PLATEAU_STEP) & onward & (jnp.abs(gradient) < PLATEAU_SLOPE)
+    step = jnp.where(on_plateau, step + 2 * last, jnp.clip(step, -radius, radius))
+    step = jnp.where(live, jnp.clip(log_lam + step, low, high) - log_lam, 0)
+    return jnp.where(failed, -last / 2, step), radius
+
+
+def _remember(memory: Memory, move: Array, iteration: Array) -> Memory:
+    """The memory after one iteration's move: the reach grows, unless lam swung back."""
+    late = iteration > EARLY_ITERATIONS
+    swung = late & (move * memory.move < 0) & (jnp.abs(move) > jnp.abs(memory.move) / 2)
+    grown = jnp.minimum(jnp.where(late, LATE_GROWTH, EARLY_GROWTH) * memory.reach, MAX_REACH)
+    return memory._replace(move=move, reach=jnp.where(swung, jnp.abs(move) / 2, grown))
 
 
 def _range(problem: Problem, gram: Array, origin: Array, reach: Array) -> tuple[Array, Array]:
@@ -157,7 +213,7 @@ def _range(problem: Problem, gram: Array, origin: Array, reach: Array) -> tuple[
 
 
 def _ocv_gradient(
-    problem: Problem, point: Point, local: Local, fit: criteria.Working, gram_at: GramAt
+    problem: Problem, point: Point, working: WorkingModel, fit: criteria.TrialFit, gram_at: GramAt
 ) -> Array:
     """The gradient of the deviance of each row's prediction from the others.
 

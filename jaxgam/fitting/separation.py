@@ -13,6 +13,7 @@ Each iteration bounds it by a parabola, which is a little more weight on every r
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgam.families.base import Expansion
 from jaxgam.fitting.state import Problem, Step
@@ -37,7 +38,7 @@ def _distance(problem: Problem, eta: Array) -> Array:
     return jnp.where(weights > 0, distance, 0)
 
 
-def prior_weights(problem: Problem, eta: Array, active: Array) -> Array:
+def prior_weights(problem: Problem, eta: Array, active: ArrayLike) -> Array:
     """The curvature, of shape (K, n), of the parabola that touches the prior at ``eta``."""
     share = problem.data.weights / jnp.sum(problem.data.weights)
     return jnp.where(active, share / SPREAD**2 / (1 + (_distance(problem, eta) / TAIL) ** 2), 0)
@@ -46,6 +47,11 @@ def prior_weights(problem: Problem, eta: Array, active: Array) -> Array:
 def in_force(problem: Problem) -> Array:
     """Whether the prior is being applied."""
     return jnp.zeros((), bool) if problem.prior is None else jnp.any(problem.prior > 0)
+
+
+def holds_lam(problem: Problem, iteration: Array) -> Array:
+    """Whether lam has had its iterations under the prior, and now stays where it is."""
+    return in_force(problem) & (iteration >= TUNINGS)
 
 
 def _pull(problem: Problem, prior: Array, eta: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgam.fitting.state import Local, Point, Problem, Step
+from jaxgam.fitting.state import Point, Problem, Step, WorkingModel
 
 
 class Shared:
@@ -28,9 +28,11 @@ class Shared:
             jnp.ones((), point.coef.dtype),
         )
 
-    def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step:
+    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step:
         design, (old_gradient, old_direction, length) = problem.design, memory
-        gradient = design.transpose(local.expansion.score) - point.lam @ design.penalty * point.coef
+        gradient = (
+            design.transpose(working.expansion.score) - point.lam @ design.penalty * point.coef
+        )
         direction = gradient @ self.inverse
         bend = old_direction @ (old_gradient - gradient)
         length = jnp.where(

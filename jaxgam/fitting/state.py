@@ -84,7 +84,7 @@ class Point(NamedTuple):
     eta: Array  # (K, n), with the offset
 
 
-class Local(NamedTuple):
+class WorkingModel(NamedTuple):
     """The weighted additive problem that one iteration hands to its solver."""
 
     expansion: Expansion
@@ -122,7 +122,7 @@ class Solver(Protocol):
     def start(self, problem: Problem, point: Point) -> Any:
         """What it carries from one iteration to the next."""
 
-    def step(self, problem: Problem, point: Point, local: Local, memory: Any) -> Step: ...
+    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step: ...
 
 
 class State(NamedTuple):

@@ -1,9 +1,6 @@
 """Putting the terms of a formula together as an identifiable model."""
 
-import os
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -14,8 +11,7 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.parse import Parsed
 from jaxgam.formula.terms import ROWS, Call, Term, key, parametric_term, smooth_terms
 from jaxgam.formula.variables import Table, Variable
-
-THREADED_ROWS = 50_000  # from here on, terms are prepared in threads
+from jaxgam.runtime.threads import in_threads
 
 
 def predictor_terms(
@@ -54,7 +50,7 @@ def predictor_terms(
     def code(products: list[list[Call]]) -> list[Term]:
         return _parametric_terms(products, intercept, variables, table, predictor)
 
-    smooths = [term for each in _in_threads(build, smooth, len(table[ROWS])) for term in each]
+    smooths = [term for each in in_threads(build, smooth, len(table[ROWS])) for term in each]
     smooths = by_factor.as_differences(smooths, variables, notes)
     for factor in dict.fromkeys(by_factors):
         main_effect = [Call(None, ((factor.source, "by"),), (), {}, None, factor.label)]
@@ -93,14 +89,6 @@ def _parametric_terms(
         spanned |= _all_factors(term, variables)
         terms.append(parametric_term(term, full, variables, table, predictor))
     return terms
-
-
-def _in_threads(function: Any, items: Sequence[Any], rows: int) -> list[Any]:
-    """``function`` of each item; NumPy releases the GIL, so threads help with many rows."""
-    if rows < THREADED_ROWS or len(items) < 2:
-        return [function(item) for item in items]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        return list(pool.map(function, items))
 
 
 def identified(terms: list[Term], table: Table, notes: list[str]) -> Model:

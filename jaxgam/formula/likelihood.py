@@ -20,7 +20,7 @@ _HOW = (
 
 def with_checked_family(study: Study) -> Study:
     with jax.enable_x64(True):
-        return replace(study, family=_checked(study.family, study.rows.y, len(study.model.lines)))
+        return replace(study, family=_checked(study.family, study.rows.y, study.model.n_predictors))
 
 
 def _checked(family: Family, y: np.ndarray, predictors: int) -> Family:

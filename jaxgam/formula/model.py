@@ -18,7 +18,7 @@ _ROUNDING = 1e-8  # in a relation between columns that each have a mean square n
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class Aliasing:
     """One predictor's unpenalized columns, sorted into those kept and those aliased.
 
     Positions are in the model's coefficients.
@@ -47,13 +47,13 @@ class Model:
     """
 
     terms: tuple[Term, ...]
-    lines: tuple[Lines, ...]  # one for each predictor
+    aliasing: tuple[Aliasing, ...]  # one for each predictor
 
     @classmethod
     def of(cls, terms: list[Term] | tuple[Term, ...], table: Table) -> "Model":
         model = cls(tuple(terms), ())
         count = 1 + max(term.predictor for term in terms)
-        return replace(model, lines=tuple(_identify(model, k, table) for k in range(count)))
+        return replace(model, aliasing=tuple(_identify(model, k, table) for k in range(count)))
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -77,6 +77,10 @@ class Model:
         }
 
     @property
+    def n_predictors(self) -> int:
+        return len(self.aliasing)
+
+    @property
     def size(self) -> int:
         return self.spans[-1].stop
 
@@ -91,12 +95,17 @@ class Model:
         # The target is the trace less 1, and a pinned term's trace has no constant in it.
         return np.array([term.df - term.pinned for term in self.terms for _ in term.lam], float)
 
+    @property
+    def chosen(self) -> np.ndarray:
+        """Which smoothing parameters the data choose."""
+        return np.isnan(self.lam) & np.isnan(self.targets)
+
     @cached_property
     def free(self) -> np.ndarray:
         """False for the aliased coefficients, which are 0."""
         free = np.ones(self.size, bool)
-        for lines in self.lines:
-            free[lines.aliased] = False
+        for part in self.aliasing:
+            free[part.aliased] = False
         return free
 
     @cached_property
@@ -139,14 +148,14 @@ class Model:
     def canonical(self, coef: np.ndarray) -> np.ndarray:
         """The same fit, with every aliased coefficient 0."""
         coef = coef.copy()
-        for lines in self.lines:
-            coef[lines.kept] += lines.alias @ coef[lines.aliased]
-            coef[lines.aliased] = 0
+        for part in self.aliasing:
+            coef[part.kept] += part.alias @ coef[part.aliased]
+            coef[part.aliased] = 0
         return coef
 
     def evaluate(self, table: Table, coef: np.ndarray) -> np.ndarray:
         """The predictors, of shape (K, n), and then coef's own columns if it has any."""
-        eta = np.zeros((len(self.lines), len(table[ROWS]), *coef.shape[1:]))
+        eta = np.zeros((self.n_predictors, len(table[ROWS]), *coef.shape[1:]))
         for term, span in self:
             eta[term.predictor] += term.evaluate(table, coef[span])
         return eta
@@ -164,7 +173,7 @@ class _Columns(NamedTuple):
     first: int
 
 
-def _identify(model: Model, predictor: int, table: Table) -> Lines:
+def _identify(model: Model, predictor: int, table: Table) -> Aliasing:
     """Keep each unpenalized column unless those before it span it, as R does."""
     parts, constants = [], []
     for term, span in sorted(model, key=lambda pair: not pair[0].parametric):
@@ -219,7 +228,7 @@ def _identify(model: Model, predictor: int, table: Table) -> Lines:
         whitening[0] -= centre[:-1][kept] @ whitening
         alias[:, -1] = np.eye(len(alias))[0]
     size = int(kept[:parametric].sum())
-    return Lines(
+    return Aliasing(
         positions[kept],
         np.concatenate([positions[~kept], constants]).astype(int),
         np.hstack([alias[:, :-1], np.repeat(alias[:, -1:], len(constants), axis=1)]),

@@ -1,9 +1,11 @@
 """From formulas and a table to a study: parse, evaluate, check and encode."""
 
 import ast
+import inspect
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +17,42 @@ from jaxgam.formula.expressions import Evaluator, called, look_up, require_numer
 from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.names import escape_name
-from jaxgam.formula.parse import parse, parse_all
+from jaxgam.formula.parse import Parsed, parse, parse_all
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
-from jaxgam.formula.terms import ROWS, Call, key, read_call
-from jaxgam.formula.variables import Encoding, Variable, warn_of_lookalikes
+from jaxgam.formula.terms import ROWS, Call, Term, key, read_call
+from jaxgam.formula.variables import Encoding, Table, Variable, warn_of_lookalikes
 
 # Alone, each is R's scatterplot smoother. In an additive model, R's gam merges ties.
 _ALONE = {"lo": {"ties": "count"}, "supsmu": {"ties": "count"}}
+
+
+Defaults = Mapping[str, Mapping[str, Any]]  # options, by the name of a kind of term
+
+
+class _Predictor(NamedTuple):
+    """One formula, with each term as the calls that it multiplies."""
+
+    parsed: Parsed
+    terms: list[list[Call]]
+
+
+class _Values(NamedTuple):
+    """Everything that the formulas read from the data."""
+
+    evaluator: Evaluator
+    columns: dict[str, Column]  # by source
+    weights: np.ndarray
+    offset: np.ndarray | None
+    complete: np.ndarray  # which rows have no missing value
+
+
+def callers_variables(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """``context``, or else the variables of whoever called the function that calls this."""
+    if context is not None:
+        return context
+    frame: Any = inspect.currentframe()
+    frame = frame.f_back.f_back
+    return ChainMap(dict(frame.f_locals), frame.f_globals) if frame else {}
 
 
 def read_study(
@@ -34,41 +65,128 @@ def read_study(
     missing: str = "raise",
     with_response: bool = True,
     select: bool = False,
-    defaults: Mapping[str, Mapping[str, Any]] | None = None,
+    defaults: Defaults | None = None,
 ) -> Study:
     """Parse, evaluate, check and encode. Without a response, y is all 0 and is not checked.
 
     ``defaults`` replaces the default options of some kinds of term.
     """
     check_choice(missing, ("raise", "drop"), "choice for missing")
-    formulas = tuple(formula) if isinstance(formula, list | tuple) and formula else (formula,)
-    parsed = parse_all(formulas, frame.names)  # type: ignore[arg-type]
+    formulas = _as_formulas(formula)
+    predictors = _read_formulas(formulas, frame, context, with_response, defaults)
+    first, needs = predictors[0].parsed, _needs(predictors)
+    outcomes = _response_sources(first.response, family) if with_response else []
+    response = _label(first.response or "") if outcomes else ""
+
+    sources = list(dict.fromkeys([*outcomes, *(source for source, _ in needs)]))
+    values = _evaluate(sources, frame, context, weights, offset, missing)
+    family, y, prior = _read_response(family, values, outcomes, first.strata, response)
+    used = values.complete & (prior > 0)
+
+    variables, table = _encode(needs, values.columns, used)
+    offsets = [list(predictor.parsed.offsets) for predictor in predictors]
+    if values.offset is not None:
+        name = ARRAY_OFFSET + (offset if isinstance(offset, str) else "")
+        table[name] = values.offset
+        offsets[0].append(name)
+        if isinstance(offset, str):
+            variables[name] = Variable(escape_name(offset), "number")
+    everything = Rows(table, y, prior)
+    # Both copy, so later changes to the caller's arrays cannot reach the fit.
+    rows = everything.copy() if used.all() else everything.take(used)
+
+    predictors += _implied_predictors(family, predictors)
+    offsets += [[]] * (len(predictors) - len(offsets))
+    dropped = np.sum(~values.complete)
+    notes = [f"{dropped} rows with missing values were dropped."] if dropped else []
+    terms = _terms(predictors, variables, rows.table, family, notes)
+    # With a line for each row or more, only a penalty on the lines makes the model estimable.
+    if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
+        terms = [term.shrunk() for term in terms]
+
+    functions = values.evaluator.functions | _users_smoothers(predictors, context)
+    study = Study(
+        formulas=formulas,
+        response=response,
+        family=family,
+        encoding=Encoding(variables, values.evaluator.constants, functions),
+        model=identified(terms, rows.table, notes),
+        offsets=tuple(map(tuple, offsets)),
+        strata=tuple(key(source, "group") for source in first.strata),
+        rows=rows,
+        idle=everything.take(np.flatnonzero(values.complete & ~used)),
+        complete=values.complete,
+        live=used[values.complete],
+        notes=tuple(notes),
+        labels=frame.labels(),
+    )
+    return study.with_terms([term.shrunk() for term in study.model.terms]) if select else study
+
+
+def _label(source: str) -> str:
+    return Variable(source, "number").label
+
+
+def _as_formulas(formula: Any) -> tuple[str, ...]:
+    """Anything but a list of some formulas is taken as one, which the parser then checks."""
+    return tuple(formula) if isinstance(formula, list | tuple) and formula else (formula,)
+
+
+def _read_formulas(
+    formulas: tuple[str, ...],
+    frame: Frame,
+    context: Mapping[str, Any],
+    with_response: bool,
+    defaults: Defaults | None,
+) -> list[_Predictor]:
+    parsed = parse_all(formulas, frame.names)
     if with_response and parsed[0].response is None:
         raise ValueError(f"The formula {formulas[0]!r} has no response. Write it as 'y ~ ...'.")
-    if any(one.response for one in parsed[1:]):
+    if any(later.response for later in parsed[1:]):
         raise ValueError("Only the first formula has a response. Write the others as '~ s(x)'.")
-    if defaults is None and sum(len(one.terms) for one in parsed) == 1:
-        defaults = _ALONE
+    if defaults is None:
+        defaults = _ALONE if sum(len(each.terms) for each in parsed) == 1 else {}
 
     def read(source: str) -> Call:
         call = read_call(source, context)
-        return call._replace(
-            options={**(defaults or {}).get(call.function or "", {}), **call.options}
-        )
+        return call._replace(options={**defaults.get(call.function or "", {}), **call.options})
 
-    calls = [[list(map(read, term)) for term in one.terms] for one in parsed]
-    needs = [need for terms in calls for term in terms for call in term for need in call.needs]
-    needs += [(source, "number") for one in parsed for source in one.offsets]
-    needs += [(source, "group") for source in parsed[0].strata]
-    outcomes = _response_sources(parsed[0].response, family) if with_response else []
-    sources = dict.fromkeys([*outcomes, *(source for source, _ in needs)])
+    return [_Predictor(each, [list(map(read, term)) for term in each.terms]) for each in parsed]
 
+
+def _calls(predictors: list[_Predictor]) -> list[Call]:
+    return [call for predictor in predictors for term in predictor.terms for call in term]
+
+
+def _needs(predictors: list[_Predictor]) -> list[tuple[str, str]]:
+    """The source and role of each variable on the right of a formula."""
+    needs = [need for call in _calls(predictors) for need in call.needs]
+    needs += [(source, "number") for each in predictors for source in each.parsed.offsets]
+    return needs + [(source, "group") for source in predictors[0].parsed.strata]
+
+
+def _users_smoothers(predictors: list[_Predictor], context: Mapping[str, Any]) -> dict[str, Any]:
+    named = {
+        call.function: look_up(call.function, context)
+        for call in _calls(predictors)
+        if call.function
+    }
+    return {name: value.function for name, value in named.items() if isinstance(value, smoother)}
+
+
+def _evaluate(
+    sources: list[str],
+    frame: Frame,
+    context: Mapping[str, Any],
+    weights: Any,
+    offset: Any,
+    missing: str,
+) -> _Values:
     evaluator = Evaluator(frame, {}, {}, context)
     columns = {source: evaluator.column(source) for source in sources}
+    given = {"weights": weights, "offset": offset}
     extras = {
-        name: frame.argument(value, name)
-        for name, value in (("weights", weights), ("offset", offset))
-        if value is not None
+        name: frame.argument(value, name) for name, value in given.items() if value is not None
     }
     if len(frame) == 0:
         raise ValueError("The data have no rows.")
@@ -78,93 +196,81 @@ def read_study(
     if np.any(prior < 0):
         row = int(np.argmax(prior < 0))
         raise ValueError(f"weights must not be negative, but row {row} has {prior[row]}.")
-    named = {Variable(source, "number").label: column for source, column in columns.items()}
+
+    named = {_label(source): column for source, column in columns.items()}
     complete = _complete(named | extras, prior == 0, missing)
     used = complete & (prior > 0)
     if not used.any():
         raise ValueError("No rows are left to fit: each has weight 0 or a missing value.")
-    if evaluator.summarised and not used.all():
+    if evaluator.summarised and not used.all():  # a mean(x) must be of the fitted rows alone
         evaluator = Evaluator(frame, {}, {}, context, used)
         columns = {source: evaluator.column(source) for source in sources}
     for source, column in columns.items():
         warn_of_lookalikes(frame, source, column, used)
+    shift = extras["offset"].values if "offset" in extras else None
+    return _Values(evaluator, columns, prior, shift, complete)
 
-    for call in (call for terms in calls for term in terms for call in term):
-        if isinstance(own := look_up(call.function or "", context), smoother):
-            evaluator.functions[call.function or ""] = own.function
 
-    y, levels = _response([columns[source] for source in outcomes], outcomes, len(frame))
-    response = Variable(parsed[0].response, "number").label if outcomes else ""  # type: ignore[arg-type]
-    if parsed[0].strata and not family.takes_strata:
+def _read_response(
+    family: Family, values: _Values, outcomes: list[str], strata: Sequence[str], label: str
+) -> tuple[Family, np.ndarray, np.ndarray]:
+    """The family, the response and the weights as they are fitted, for every row."""
+    columns, prior = values.columns, values.weights
+    y, levels = _response([columns[source] for source in outcomes], outcomes, len(prior))
+    if strata and not family.takes_strata:
         raise ValueError("strata(...) is for the 'cox' and 'conditional_logistic' families.")
     if family.takes_strata:
-        codes = [as_factor(columns[source]).values for source in parsed[0].strata] or [0 * prior]
-        y = np.column_stack(
-            [y, np.unique(np.nan_to_num(codes), axis=1, return_inverse=True)[1].ravel()]
-        )
-    if with_response:
-        family, adapted, prior_used = family.adapt(y[used], prior[used], levels, response)
-        y, prior = np.full((len(frame), *adapted.shape[1:]), np.nan), np.zeros(len(frame))
-        y[used], prior[used] = adapted, prior_used
-        used &= prior > 0
+        codes = [as_factor(columns[source]).values for source in strata] or [0 * prior]
+        stratum = np.unique(np.nan_to_num(codes), axis=1, return_inverse=True)[1]
+        y = np.column_stack([y, stratum.ravel()])
+    if not outcomes:
+        return family, y, prior
+    used = values.complete & (prior > 0)
+    family, used_y, used_prior = family.adapt(y[used], prior[used], levels, label)
+    y, prior = np.full((len(used), *used_y.shape[1:]), np.nan), np.zeros(len(used))
+    y[used], prior[used] = used_y, used_prior
+    return family, y, prior
 
+
+def _encode(
+    needs: list[tuple[str, str]], columns: dict[str, Column], used: np.ndarray
+) -> tuple[dict[str, Variable], Table]:
+    """Each variable's encoding, learnt from the fitted rows, and its value in every row."""
     fitted = slice(None) if used.all() else used
     variables = {
-        key(*need): Variable.learn(need[0], columns[need[0]], need[1], fitted) for need in needs
+        key(source, role): Variable.learn(source, columns[source], role, fitted)
+        for source, role in needs
     }
-    table = {name: one.encode(columns[one.source], False) for name, one in variables.items()}
-    table[ROWS] = np.zeros(len(frame))
-    offsets = [list(one.offsets) for one in parsed]
-    if offset is not None:
-        name = ARRAY_OFFSET + (offset if isinstance(offset, str) else "")
-        table[name] = extras["offset"].values
-        offsets[0].append(name)
-        if isinstance(offset, str):
-            variables[name] = Variable(escape_name(offset), "number")
-    # Indexing copies, so later changes to the caller's arrays cannot reach the fit.
-    everything = Rows(table, y, prior)
-    rows = (
-        everything.take(used)
-        if not used.all()
-        else Rows({k: v.copy() for k, v in table.items()}, y.copy(), prior.copy())
-    )
+    table = {name: each.encode(columns[each.source], False) for name, each in variables.items()}
+    return variables, table | {ROWS: np.zeros(len(used))}
 
-    if family.predictors not in (None, len(parsed)):
-        if len(parsed) > 1:
-            raise ValueError(
-                f"The {family.name} family takes {family.predictors} formula(s), not {len(parsed)}."
-            )
-        more = [parsed[0]._replace(offsets=()) if family.repeats_formula else parse("~ 1", [])]
-        calls += [calls[0] if family.repeats_formula else []] * (family.predictors - 1)
-        offsets += [[]] * (family.predictors - 1)
-        parsed += more * (family.predictors - 1)
-    notes = (
-        [] if complete.all() else [f"{np.sum(~complete)} rows with missing values were dropped."]
-    )
+
+def _implied_predictors(family: Family, given: list[_Predictor]) -> list[_Predictor]:
+    """Those that the family has beyond a single formula: its terms again, or constants."""
+    if family.predictors is None or family.predictors == len(given):
+        return []
+    if len(given) > 1:
+        raise ValueError(
+            f"The {family.name} family takes {family.predictors} formula(s), not {len(given)}."
+        )
+    implied = given[0] if family.repeats_formula else _Predictor(parse("~ 1", []), [])
+    return [implied] * (family.predictors - 1)
+
+
+def _terms(
+    predictors: list[_Predictor],
+    variables: dict[str, Variable],
+    table: Table,
+    family: Family,
+    notes: list[str],
+) -> list[Term]:
+    """Every predictor's terms, with labels that tell the predictors apart."""
     terms = []
-    for k, suffix in enumerate(family.suffixes(len(parsed))):
-        for term in predictor_terms(parsed[k], calls[k], variables, rows.table, k, family, notes):
+    for k, suffix in enumerate(family.suffixes(len(predictors))):
+        for term in predictor_terms(*predictors[k], variables, table, k, family, notes):
             names = tuple(name + suffix for name in term.columns)
             terms.append(replace(term, label=term.label + suffix, columns=names))
-    # With a line for each row or more, only a penalty on the lines makes the model estimable.
-    if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
-        terms = [term.shrunk() for term in terms]
-    study = Study(
-        formulas,  # type: ignore[arg-type]
-        response,
-        family,
-        Encoding(variables, evaluator.constants, evaluator.functions),
-        identified(terms, rows.table, notes),
-        tuple(map(tuple, offsets)),
-        tuple(key(source, "group") for source in parsed[0].strata),
-        rows,
-        everything.take(np.flatnonzero(complete & ~used)),
-        complete,
-        used[complete],
-        tuple(notes),
-        frame.labels(),
-    )
-    return study.with_terms([term.shrunk() for term in study.model.terms]) if select else study
+    return terms
 
 
 def _response_sources(response: str | None, family: Family) -> list[str]:
@@ -185,7 +291,7 @@ def _response(
     if len(columns) < 2:
         return (columns[0].values, columns[0].levels) if columns else (np.zeros(rows), ())
     for column, source in zip(columns, sources, strict=True):
-        require_numeric(column, Variable(source, "number").label)
+        require_numeric(column, _label(source))
     return np.stack([column.values for column in columns], axis=1), ()
 
 

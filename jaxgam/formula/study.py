@@ -28,6 +28,10 @@ class Rows(NamedTuple):
     def take(self, rows: Any) -> "Rows":
         return Rows(take(self.table, rows), self.y[rows], self.weights[rows])
 
+    def copy(self) -> "Rows":
+        table = {name: values.copy() for name, values in self.table.items()}
+        return Rows(table, self.y.copy(), self.weights.copy())
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -77,7 +81,7 @@ class Study:
                 else offset
             )
             table[given[0]] = Variable("offset", "number").encode(frame.argument(offset, "offset"))
-        return fill_missing({**table, ROWS: np.zeros(len(frame))}, self.rows.table)
+        return fill_missing({**table, ROWS: np.zeros(len(frame))})
 
     def without(self, rows: np.ndarray) -> "Study":
         """The study with some of its fitted rows made idle."""
@@ -91,6 +95,19 @@ class Study:
         if tuple(terms) == self.model.terms:
             return self
         return replace(self, model=Model.of(tuple(terms), self.rows.table))
+
+    def with_lam(self, lam: np.ndarray) -> "Study":
+        """The study with every smoothing parameter fixed."""
+        terms = (
+            replace(term, lam=tuple(map(float, lam[slot])), df=np.nan, growable=False)
+            for term, slot in zip(self.model.terms, self.model.slots, strict=True)
+        )
+        return replace(self, model=replace(self.model, terms=tuple(terms)))
+
+    def without_rows(self) -> "Study":
+        """The model alone, which can still encode new rows."""
+        none, nothing = self.rows.take(np.arange(0)), np.zeros(0, bool)
+        return replace(self, rows=none, idle=none, complete=nothing, live=nothing, labels={})
 
     def with_response(self, y: np.ndarray) -> "Study":
         return replace(self, rows=self.rows._replace(y=y))
@@ -117,11 +134,14 @@ class Study:
         return values
 
 
-def fill_missing(table: Table, fitted: Table) -> tuple[Table, np.ndarray]:
-    """A table with a fitted row's values in place of NaN, and which rows had any."""
-    gaps = {name: gap for name, values in table.items() if (gap := np.isnan(values)).any()}
-    filled = {name: np.where(gap, fitted[name][0], table[name]) for name, gap in gaps.items()}
-    return {**table, **filled}, np.any([np.zeros(len(table[ROWS]), bool), *gaps.values()], axis=0)
+def fill_missing(table: Table) -> tuple[Table, np.ndarray]:
+    """A table with harmless values in place of NaN, and which rows had any."""
+    filled, missing = dict(table), np.zeros(len(table[ROWS]), bool)
+    for name, values in table.items():
+        if (gaps := np.isnan(values)).any():
+            filled[name] = np.where(gaps, np.nan_to_num(values[np.argmin(gaps)]), values)
+            missing |= gaps
+    return filled, missing
 
 
 def with_bases(study: Study) -> Study:

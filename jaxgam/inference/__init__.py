@@ -1,1 +1,1 @@
-"""Covariance, bands, tests and diagnostics, computed on first use."""
+"""The covariance, traces and tests, from the loop's final state. All of it is pure JAX."""

@@ -15,7 +15,7 @@ from jaxgam.families.base import Expansion, Family
 from jaxgam.fitting import separation
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import information, restrict
-from jaxgam.fitting.local_scoring import Inputs, own_weights, refreshed, set_up
+from jaxgam.fitting.inputs import Inputs, refreshed, set_up
 from jaxgam.fitting.state import Point, Problem
 from jaxgam.linalg import dense
 
@@ -57,17 +57,21 @@ def covariance(
         problem, point = set_up(design, family, inputs)
         point = point._replace(eta=eta)
         problem = refreshed(problem, point, inputs.separated)
-        local = separation.expand(problem, eta, point.theta, expected)
+        expansion = separation.expand(problem, eta, point.theta, expected)
         if expected:
-            local = local._replace(cross=jnp.zeros_like(local.cross))
-        gram, signal, follow, param_root = _eliminate_params(problem, point, local, inputs.offset)
+            expansion = expansion._replace(cross=jnp.zeros_like(expansion.cross))
+        gram, signal, follow, param_root = _eliminate_params(
+            problem, point, expansion, inputs.offset
+        )
 
         penalties = point.lam[:, None] * design.penalty
         root = _inverse_root(gram, jnp.sum(penalties, 0), design.free)
         inverse = root @ root.T
         edf = jnp.sum(_given(inverse, held) * gram, 1)
         df_residual = problem.observations - jnp.sum(edf)
-        scale = _pearson_scale(local, df_residual) if family.has_scale else jnp.ones_like(edf[0])
+        scale = (
+            _pearson_scale(expansion, df_residual) if family.has_scale else jnp.ones_like(edf[0])
+        )
 
         chosen = jnp.isnan(design.lam) & jnp.isnan(design.df) & (scale > 0)
         penalties_chosen = jnp.where(chosen[:, None], penalties, 0)
@@ -80,7 +84,7 @@ def covariance(
             inverse,
             jnp.hstack([jnp.vstack([root, follow @ root]), alone]),
             jnp.where(jnp.any(chosen), jnp.vstack([moves, follow @ moves]), 0),
-            own_weights(local),
+            expansion.own_weights,
             edf,
             df_residual,
             jnp.sum(edf) + jnp.where(jnp.any(chosen), extra, 0),
@@ -90,7 +94,7 @@ def covariance(
 
 
 def _eliminate_params(
-    problem: Problem, point: Point, local: Expansion, offset: Array
+    problem: Problem, point: Point, expansion: Expansion, offset: Array
 ) -> tuple[Array, Array, Array, Array]:
     """XᵀWX and XᵀWz with the family's parameters eliminated, and how to bring them back.
 
@@ -98,19 +102,19 @@ def _eliminate_params(
     ``param_root``.
     """
     design, fitted = problem.design, point.eta - offset
-    cross = jnp.where(design.free, jax.vmap(design.transpose)(local.cross), 0)
-    param_root = dense.pseudo_inverse_root(local.param_weights)
+    cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
+    param_root = dense.pseudo_inverse_root(expansion.param_weights)
     follow = -param_root @ (param_root.T @ cross)
-    gram = restrict(design, information(problem, point.eta, local.weights)) + cross.T @ follow
-    signal = design.transpose(local.score + _weighted(problem, point, local, fitted))
-    signal += jnp.tensordot(local.cross, fitted, 2) @ follow
+    gram = restrict(design, information(problem, point.eta, expansion.weights)) + cross.T @ follow
+    signal = design.transpose(expansion.score + _weighted(problem, point, expansion, fitted))
+    signal += jnp.tensordot(expansion.cross, fitted, 2) @ follow
     return gram, jnp.where(design.free, signal, 0), follow, param_root
 
 
-def _weighted(problem: Problem, point: Point, local: Expansion, values: Array) -> Array:
+def _weighted(problem: Problem, point: Point, expansion: Expansion, values: Array) -> Array:
     """``W values``, with the ties between rows where the family has them."""
     if problem.family.rowwise:
-        return jnp.sum(local.weights * values, 1)
+        return jnp.sum(expansion.weights * values, 1)
     slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, {})) / 2)
     product = jax.jvp(slope, (point.eta,), (values,))[1]
     return product if problem.prior is None else product + problem.prior * values
@@ -130,9 +134,9 @@ def _given(inverse: Array, held: Array) -> Array:
     return inverse - explained @ explained.T
 
 
-def _pearson_scale(local: Expansion, df_residual: Array) -> Array:
-    weights = own_weights(local)
-    pearson = jnp.sum(local.score**2 / jnp.where(weights > 0, weights, jnp.inf))
+def _pearson_scale(expansion: Expansion, df_residual: Array) -> Array:
+    weights = expansion.own_weights
+    pearson = jnp.sum(expansion.score**2 / jnp.where(weights > 0, weights, jnp.inf))
     return jnp.where(df_residual > 1e-6, pearson / df_residual, jnp.nan)
 
 

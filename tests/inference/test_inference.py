@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxgam as jg
-from jaxgam.inference.spectrum import mixture_tail
+from jaxgam.inference.tails import mixture_tail
 from tests import oracle
 
 DATA = oracle.two_covariates("gaussian")

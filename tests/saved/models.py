@@ -14,7 +14,9 @@ import numpy as np
 
 import jaxgam as jg
 from jaxgam import families
-from jaxgam.model.archive import VERSION
+from jaxgam.storage.archive import VERSION
+
+VERSION_1 = Path(__file__).with_name("version1")
 
 rng = np.random.default_rng(0)
 DATA = dict(zip("xzw", rng.random((3, 210)), strict=True), g=rng.choice(["a", "b", "c"], 210))
@@ -33,6 +35,7 @@ def blur(x, y, weights, width=0.1):
 
 CONTEXT = {"blur": blur, "double": lambda x: 2 * x}
 OWN = jg.Family(lambda y, eta, s: -((y - eta) ** 2) * jnp.exp(-2 * s) / 2 - s, params={"s": 0.0})
+FAMILIES = {"own": OWN, "own_link": families.Poisson(link=lambda eta: jnp.logaddexp(eta, 0))}
 
 
 def fit(formula, data=SMALL, **options):
@@ -65,11 +68,15 @@ MODELS = {
     "local_likelihood": lambda: jg.local_likelihood("y ~ x", SMALL, at=[0.3, 0.6]),
     "ace": lambda: jg.ace("y ~ s(x, k=6)", SMALL),
     "projection": lambda: jg.projection_pursuit("y ~ x + z", SMALL),
+    # From version 2 on.
+    "by_factor": lambda: fit("y ~ te(x, z, k=3, by=g) + re(g) + s(w, k=5)", DATA, select=True),
+    "own_link": lambda: fit("n ~ x", family=FAMILIES["own_link"]),
+    "no_rows": lambda: fit("y ~ s(x, k=6) + blur(w, width=0.3) + g"),
 }
 
 
 def load(path):
-    return jg.load(path, family=OWN if Path(path).stem == "own" else None, context=CONTEXT)
+    return jg.load(path, family=FAMILIES.get(Path(path).stem), context=CONTEXT)
 
 
 def predictions(model):
@@ -82,7 +89,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jg.FitWarning)
     answers = {}
     for name, make in MODELS.items():
-        (model := make()).save(folder / f"{name}.jaxgam")
+        options = {"rows": False} if name == "no_rows" else {}
+        (model := make()).save(folder / f"{name}.jaxgam", **options)
         answers[name] = {"predictions": predictions(model)}
         if isinstance(model, jg.Fit):
             answers[name] |= {"summary": str(model.summary()), "se": model.se}

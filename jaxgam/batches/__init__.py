@@ -1,0 +1,1 @@
+"""Many fits of one model: the bootstrap, paths, cross-validation and `gam_many`."""

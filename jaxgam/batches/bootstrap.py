@@ -1,0 +1,227 @@
+"""Bootstrap replicates of a fit, and bands from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxgam.bases.base import blocks
+from jaxgam.batches.batch import AsFit, Batch
+from jaxgam.batches.resampling import Resampler
+from jaxgam.errors import check_choice, check_count, check_level
+from jaxgam.estimation import distribution
+from jaxgam.estimation.members import fit_members, report_failures
+from jaxgam.formula.variables import take
+from jaxgam.results.analysis import Analysis
+from jaxgam.results.band import Band
+from jaxgam.results.drawing import draw_band, name_axes, panels
+from jaxgam.storage.schema import stored
+
+BLOCK_CELLS = 4_000_000  # rows × replicates whose predictions are held at once
+
+
+def bootstrap(resampler: Resampler, n: int, reselect: bool, as_fit: AsFit) -> "Bootstrap":
+    analysis, base = resampler.analysis, resampler.analysis.as_base()
+    study = analysis.study if reselect else analysis.study.with_lam(analysis.solution.lam)
+    members = fit_members(study, analysis.options, resampler, check_count(n, "n"), base)
+    report_failures(members.status, base)
+    return Bootstrap(study, members, as_fit, resampler)
+
+
+@stored("bootstrap")
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Batch):
+    """Replicates of a fit. Those that failed are left out of every band.
+
+    Replicates scatter about the penalized fit and share its bias. So by default each is
+    moved by a draw of that bias, from ``φ H⁻¹ S H⁻¹``, and the band is symmetric about the
+    fit. ``method="percentile"`` gives the plain quantiles.
+    """
+
+    _resampler: Resampler
+
+    @property
+    def _base(self) -> Analysis:
+        return self._resampler.analysis
+
+    def weights(self, index: int) -> np.ndarray:
+        """The weight of each row in one replicate."""
+        drawn = self._resampler(np.array([range(len(self))[index]]))
+        return self._study.in_place(drawn.get("weights", [self._study.rows.weights])[0].copy(), 0)
+
+    @cached_property
+    def _reported(self) -> np.ndarray:
+        """Each replicate's reported vector, as a column."""
+        return self._base.functionals.reported(self._members.coef.T, self._members.theta.T)
+
+    @property
+    def _kept(self) -> np.ndarray:
+        if self._usable.sum() < 2:
+            raise ValueError("A band needs at least two replicates that converged.")
+        return self._reported if self._usable.all() else self._reported[:, self._usable]
+
+    @property
+    def coef(self) -> dict[str, np.ndarray]:
+        """Each parametric coefficient in each replicate."""
+        return {k: v.copy() for k, v in self._base.functionals.named(self._reported).items()}
+
+    @property
+    def se(self) -> dict[str, float]:
+        """The standard deviation of each parametric coefficient."""
+        return {
+            k: float(v.std(ddof=1)) for k, v in self._base.functionals.named(self._kept).items()
+        }
+
+    def _bias(self, index: int | None) -> np.ndarray:
+        """Draws of the error that resampling cannot show, in the covariance's own model."""
+        posterior = self._base.posterior
+        of_lam = posterior.lam_factor if index is None else posterior.lam_error(index)
+        factor = np.hstack([posterior.bias_factor, of_lam])
+        rng = np.random.default_rng([self._resampler.seed, 0, 1])
+        return factor @ rng.standard_normal((factor.shape[1], self._usable.sum()))
+
+    def effect(
+        self,
+        label: str,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        derivative: int = 0,
+        simultaneous: bool = False,
+        method: str = "bias-aware",
+    ) -> Band:
+        """One centred term or its derivative, as `Fit.effect` gives it."""
+        base, index = self._base, self._study.model.find(label)
+        x, shown = base.functionals.points(index, at)
+        values = base.functionals.effect(index, x, self._kept, derivative)
+        if method == "bias-aware":
+            values += base.posterior.functionals.effect(index, x, self._bias(index), derivative)
+        estimate = base.functionals.effect(index, x, base.estimate, derivative)
+        return Band(shown, *_limits(estimate, values, level, simultaneous, method))
+
+    def interval(
+        self,
+        new: Any,
+        *,
+        kind: str = "confidence",
+        level: float = 0.95,
+        type: str = "response",
+        simultaneous: bool = False,
+        method: str = "bias-aware",
+        offset: Any = None,
+    ) -> Band:
+        """A band for each row's mean, or with ``kind="prediction"`` for a new response."""
+        check_choice(kind, ("confidence", "prediction"), "kind")
+        check_choice(type, ("response", "link"), "type")
+        if kind == "prediction" and (simultaneous or type == "link"):
+            raise ValueError("A prediction interval is pointwise, and on the response scale.")
+        base, study, coef = self._base, self._study, self._kept
+        table, missing = study.encode(new, offset)
+        bias, parts = self._bias(None) if method == "bias-aware" else None, []
+        theta = base.functionals.theta(coef).T
+        if bias is not None and base.mean_has_params:
+            theta = theta + base.posterior.functionals.theta(bias).T
+        for rows in blocks(
+            len(missing), len(missing) if simultaneous else 1 + BLOCK_CELLS // len(self)
+        ):
+            some = take(table, rows)
+            eta = study.model.evaluate(some, coef) + study.offset(some)[..., None]
+            eta += 0 if bias is None else base.posterior.model.evaluate(some, bias)
+            centre = base.predictors(some)
+            limits = _limits(centre, eta, level, simultaneous, method)
+            if type == "link":
+                parts.append(np.stack([one[0] if len(one) == 1 else one.T for one in limits]))
+                continue
+            if kind == "prediction":
+                values = distribution.draws(study.family, theta, base.scale, eta, 1.0, rows.start)
+            else:
+                values = distribution.on_scale(study.family, theta, eta, type)
+            band = _limits(base.means(centre), values, level, simultaneous, "percentile")
+            of_one_predictor = len(eta) == 1 and values.ndim == 2 and not base.mean_has_params
+            if kind == "confidence" and of_one_predictor:
+                band[2:] = np.sort([base.means(one) for one in limits[2:]], axis=0)
+            parts.append(band)
+        columns = np.concatenate(parts, axis=1)
+        columns[:, missing] = np.nan
+        return Band(np.arange(len(missing), dtype=float), *columns)
+
+    def statistic(
+        self, function: Callable[[Any], Any], *, level: float = 0.95, simultaneous: bool = False
+    ) -> Band:
+        """A percentile band for ``function(fit)``, a number or a vector, over the replicates.
+
+        A replicate offers what needs no covariance: `predict`, `coef`, `params`, `lam`.
+        """
+        base, members = self._base, self._members
+
+        def replicate(i: int) -> Replicate:
+            params = self._study.family.unflatten(members.theta[i])
+            solution = base.solution._replace(
+                coef=members.coef[i],
+                lam=members.lam[i],
+                params=params,
+                deviance=members.deviance[i],
+            )
+            return Replicate(self._as_fit(Analysis(self._study, solution, base.options)))
+
+        values = np.stack(
+            [np.ravel(function(replicate(int(i)))) for i in np.flatnonzero(self._usable)], -1
+        )
+        estimate = np.ravel(function(self._as_fit(base))).astype(float)
+        return Band(
+            np.arange(len(estimate), dtype=float),
+            *_limits(estimate, values, level, simultaneous, "percentile"),
+        )
+
+    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Any:
+        """Each term of one variable with its band; options are those of `effect`."""
+        model = self._study.model
+        labels = (
+            [terms]
+            if isinstance(terms, str)
+            else terms or [one.label for one in model.terms if len(one.inputs) == 1]
+        )
+        figure, axes = panels(len(labels), ax)
+        for label, panel in zip(labels, axes, strict=False):
+            draw_band(panel, self.effect(label, **options))
+            name_axes(
+                panel,
+                self._study.encoding.variables[model.terms[model.find(label)].inputs[0]].label,
+                label,
+            )
+        return figure
+
+
+class Replicate:
+    """One replicate's estimates, without what would belong to the original rows."""
+
+    def __init__(self, fit: Any) -> None:
+        self._fit, self.predict = fit, fit.predict
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("coef", "params", "lam", "deviance", "terms"):
+            raise AttributeError(
+                f"A replicate has predict, coef, params, lam, deviance and terms, not {name}."
+            )
+        return getattr(self._fit, name)
+
+
+def _limits(
+    estimate: np.ndarray, values: np.ndarray, level: float, simultaneous: bool, method: str
+) -> np.ndarray:
+    """The estimate, its standard error and its limits, from replicates along the last axis."""
+    check_level(level)
+    check_choice(method, ("bias-aware", "percentile"), "method")
+    se = values.std(axis=-1, ddof=1)
+    if method == "percentile" and not simultaneous:
+        return np.stack(
+            [estimate, se, *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], -1)]
+        )
+    errors = (
+        np.abs(values - values.mean(axis=-1, keepdims=True)) / np.where(se > 0, se, 1)[..., None]
+    )
+    errors = errors.reshape(-1, errors.shape[-1]).max(axis=0) if simultaneous else errors
+    width = se * np.quantile(errors, level, axis=-1)
+    return np.stack([estimate, se, estimate - width, estimate + width])

@@ -1,0 +1,151 @@
+"""Fits along a grid of lam, and cross-validation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxgam.batches.batch import AsFit, Batch, grouping
+from jaxgam.errors import check_count
+from jaxgam.estimation import distribution
+from jaxgam.estimation.members import fit_members, report_failures, usable
+from jaxgam.estimation.solution import solution_at
+from jaxgam.estimation.stages import Options
+from jaxgam.fitting.state import solved
+from jaxgam.formula.variables import take
+from jaxgam.results.analysis import Analysis
+from jaxgam.results.drawing import name_axes, panels
+from jaxgam.storage.schema import stored
+
+
+@stored("path")
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(Batch):
+    """Fits along a grid of lam; ``path[i]`` is one of them."""
+
+    _options: Options
+    _along: str
+
+    def __getitem__(self, index: int) -> Any:
+        study = self._study.with_lam(self._members.lam[index])
+        solution = solution_at(study, *(part[index] for part in self._members))
+        return self._as_fit(Analysis(study, solution, self._options))
+
+    @cached_property
+    def df_residual(self) -> np.ndarray:
+        """The number of rows less the trace of each fit."""
+        return np.array([self[i].df_residual for i in range(len(self))])
+
+    @property
+    def gcv(self) -> np.ndarray:
+        """``n × deviance / df_residual²``."""
+        return len(self._study.rows.y) * self.deviance / self.df_residual**2
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """GCV against lam; returns the Figure."""
+        return _curve(
+            self.lam[self._along].reshape(len(self), -1)[:, 0], self.gcv, 0, self._along, "GCV", ax
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """``deviance[g, k]`` is fold k's held-out deviance for each row, at grid point g."""
+
+    lam: dict[str, np.ndarray]
+    deviance: np.ndarray
+    converged: np.ndarray
+    fold: np.ndarray  # of each fitted row
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The held-out deviance for each row, at each grid point."""
+        return np.average(self.deviance, axis=1, weights=np.bincount(self.fold))
+
+    @property
+    def se(self) -> np.ndarray:
+        """The standard error of `mean`, from the spread of the folds."""
+        return self.deviance.std(axis=1, ddof=1) / np.sqrt(self.deviance.shape[1])
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The held-out deviance against lam; returns the Figure."""
+        if not self.lam:
+            raise ValueError("There is a curve to plot only with cross_validate(lam={...}).")
+        label, lam = next(iter(self.lam.items()))
+        return _curve(lam, self.mean, self.se, label, "held-out deviance", ax)
+
+
+def _curve(lam: np.ndarray, values: np.ndarray, se: Any, label: str, name: str, ax: Any) -> Any:
+    figure, (ax, *_) = panels(1, ax)
+    ax.semilogx(lam, values)
+    ax.fill_between(lam, values - se, values + se, alpha=0.25, lw=0)
+    ax.axvline(lam[np.nanargmin(values)], color="0.5", ls=":")
+    name_axes(ax, f"lam of {label}", name)
+    return figure
+
+
+def _grid(analysis: Analysis, lam: Mapping[str, Any]) -> np.ndarray:
+    model = analysis.study.model
+    columns = {
+        model.find(label): np.atleast_1d(np.asarray(values, float)) for label, values in lam.items()
+    }
+    shapes = {values.shape for values in columns.values()}
+    if len(shapes) != 1 or not all(
+        values.ndim == 1 and values.size and np.all(values >= 0) for values in columns.values()
+    ):
+        raise ValueError("lam must map labels to equally long vectors of numbers ≥ 0.")
+    grid = np.tile(analysis.solution.lam, (*shapes.pop(), 1))
+    for index, values in columns.items():
+        if (label := model.terms[index].label) not in model.curve_slots:
+            raise ValueError(f"{label} has no lam.")
+        grid[:, model.curve_slots[label]] = values[:, None]
+    return grid
+
+
+def path(analysis: Analysis, lam: Mapping[str, Any], as_fit: AsFit) -> Path:
+    grid, base, options = _grid(analysis, lam), analysis.as_base(), analysis.options
+    study = analysis.study.with_lam(analysis.solution.lam)
+    members = fit_members(study, options, lambda indices: {"lam": grid[indices]}, len(grid), base)
+    report_failures(members.status, base)
+    along = study.model.terms[study.model.find(next(iter(lam)))].label
+    return Path(study, members, as_fit, options, along)
+
+
+def cross_validate(
+    analysis: Analysis, folds: Any, seed: int, lam: Mapping[str, Any] | None
+) -> CrossValidation:
+    study, (table, y, prior) = analysis.study, analysis.study.rows
+    if not study.family.rowwise:
+        raise ValueError("A partial likelihood does not split by row. Compare fits by their aic.")
+    if isinstance(folds, str) or np.ndim(folds):
+        fold = grouping(study, folds, "folds")
+    else:
+        fold = np.random.default_rng(seed).permutation(len(y)) % check_count(folds, "folds", 2)
+    count = check_count(fold.max() + 1, "The number of folds", 2)
+    grid = study.model.lam[None] if lam is None else _grid(analysis, lam)
+    study = study if lam is None else study.with_lam(analysis.solution.lam)
+
+    def differences(indices: np.ndarray) -> dict[str, np.ndarray]:
+        kept = fold != indices[:, None] % count
+        return {
+            "weights": kept * prior,
+            "observations": 1.0 * kept.sum(1),
+            "lam": grid[indices // count],
+        }
+
+    members = fit_members(
+        study, analysis.options, differences, len(grid) * count, analysis.as_base()
+    )
+    report_failures(members.status, analysis.as_base())
+    losses = np.full(len(members.status), np.nan)
+    for i in np.flatnonzero(usable(members.status)):
+        rows = fold == i % count
+        some, params = take(table, rows), study.family.unflatten(members.theta[i])
+        eta = study.model.evaluate(some, members.coef[i]) + study.offset(some)
+        losses[i] = distribution.losses(study.family, params, eta, y[rows], prior[rows]).mean()
+    given = {label: np.asarray(one, float) for label, one in (lam or {}).items()}
+    return CrossValidation(
+        given, losses.reshape(-1, count), solved(members.status).reshape(-1, count), fold
+    )

@@ -1,1 +1,0 @@
-"""Running many fits as chunks of one compiled program, on one device or many."""

@@ -1,0 +1,150 @@
+"""A family's one-row functions over many rows, compiled once for a few sizes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgam.families.base import Family, by_row
+from jaxgam.families.resistant import Robust, base_of
+from jaxgam.runtime.sizes import pad_rows, padded_rows
+
+
+@partial(jax.jit, static_argnums=0)
+def _mapped(
+    function: Callable[..., Any], family: Family, params: Any, shared: Any, rows: Any
+) -> Any:
+    return jax.vmap(lambda *row: function(family, params, shared, *row))(*rows)
+
+
+def _over_rows(
+    function: Any, family: Family, params: Any, shared: Any, eta: np.ndarray, *rest: Any
+) -> np.ndarray:
+    count = eta.shape[1]
+    rows = [eta[0] if len(eta) == 1 else eta.T, *rest]
+    rows = [
+        pad_rows(one if count else np.zeros((1, *one.shape[1:]), one.dtype), padded_rows(count))
+        for one in rows
+    ]
+    with jax.enable_x64(True):
+        return np.array(_mapped(function, family, params, shared, rows), float)[:count]
+
+
+def _mean(family: Family, params: Any, _: None, eta: Any) -> Any:
+    return family.mean(eta, **params)
+
+
+def _own_mean(family: Family, params: None, _: None, eta: Any, theta: Any) -> Any:
+    return family.mean(eta, **family.unflatten(theta))
+
+
+def _density(family: Family, params: Any, scale: Any, eta: Any, y: Any, weight: Any) -> Any:
+    return family.density(y, eta, weight, scale, **params)
+
+
+def _deviance(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
+    own = family.row_params(params, weight)
+    shortfall = family.saturated(y, **own) - family.loglik(y, eta, **own)
+    return 2 * family.repeats(weight, weight) * shortfall
+
+
+def _score(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
+    own, repeats = family.row_params(params, weight), family.repeats(weight, weight)
+    slope, bend = (of(family.loglik, 1)(y, eta, **own) for of in (jax.grad, jax.hessian))
+    return repeats * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
+
+
+def _prepared(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> tuple[Any, Any]:
+    data, theta = family.prepare(y, weights, eta[:, 0]), family.flatten(params, eta.dtype)
+    return family.refresh(data._replace(precision=weights), eta, theta), theta
+
+
+@jax.jit
+def _joint_scores(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> Any:
+    data, theta = _prepared(family, params, eta, y, weights)
+    expansion = family.expand(data, eta, theta)
+    return expansion.score, expansion.own_weights
+
+
+@jax.jit
+def _damping(family: Robust, params: Any, eta: Any, y: Any, weights: Any) -> Any:
+    return family.damping(_prepared(family, params, eta, y, weights)[0], eta, params)
+
+
+def _draw(
+    family: Family, _: None, shared: Any, eta: Any, theta: Any, weight: Any, index: Any
+) -> Any:
+    key = jax.random.fold_in(jax.random.key(shared[0]), index)
+    return family.sample(key, eta, weight, shared[1], **family.unflatten(theta))
+
+
+def _for_each(theta: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    """The members' flat parameters, repeated for each row of predictors (K, n, members)."""
+    repeated = np.broadcast_to(theta, (*eta.shape[1:], theta.shape[1]))
+    return repeated.reshape(eta[0].size, theta.shape[1])
+
+
+def _members_last(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
+    return np.moveaxis(values.reshape(*eta.shape[1:], *values.shape[1:]), 1, -1)
+
+
+def means(family: Family, params: Any, eta: np.ndarray) -> np.ndarray:
+    """The response scale at predictors of shape (K, n)."""
+    return _over_rows(_mean, family, params, None, eta)
+
+
+def on_scale(family: Family, theta: np.ndarray, eta: np.ndarray, type: str) -> np.ndarray:
+    """Predictors of shape (K, n, members) on one scale, rows first and members last.
+
+    ``theta`` holds the flat parameters: one row for all the members, or one for each.
+    """
+    flat = eta.reshape(len(eta), -1)
+    if type == "link":
+        return _members_last(by_row(flat), eta)
+    return _members_last(
+        _over_rows(_own_mean, family, None, None, flat, _for_each(theta, eta)), eta
+    )
+
+
+def log_densities(
+    family: Family, params: Any, scale: float, eta: np.ndarray, y: Any, weights: Any
+) -> np.ndarray:
+    return _over_rows(_density, family, params, scale, eta, y, weights)
+
+
+def deviances(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+    return _over_rows(_deviance, family, params, None, eta, y, weights)
+
+
+def losses(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+    """Deviances, or −2 × the log-likelihood where fitted parameters would move those."""
+    if params:
+        return -2 * log_densities(base_of(family), params, 1.0, eta, y, weights)
+    return deviances(family, params, eta, y, weights)
+
+
+def scores(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+    """The score and each predictor's own observed weight, of shape (2, K, n)."""
+    if family.refreshes or not family.rowwise:
+        with jax.enable_x64(True):
+            return np.array(_joint_scores(family, params, eta, y, weights))
+    return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)
+
+
+def damping(family: Robust, params: Any, eta: np.ndarray, y: Any, weights: Any) -> Any:
+    """Each row's robustness weight, and the robust dispersion."""
+    with jax.enable_x64(True):
+        return jax.device_get(_damping(family, params, eta, y, weights))
+
+
+def draws(
+    family: Family, theta: np.ndarray, scale: float, eta: np.ndarray, weights: Any, seed: int
+) -> np.ndarray:
+    """One random response for each row and member; shapes are as in `on_scale`."""
+    flat, index = eta.reshape(len(eta), -1), np.arange(eta[0].size, dtype=np.uint32)
+    weights = np.repeat(np.broadcast_to(weights, eta.shape[1]), eta.shape[2])
+    rows = flat, _for_each(theta, eta), weights, index
+    return _members_last(_over_rows(_draw, family, None, (seed, scale), *rows), eta)

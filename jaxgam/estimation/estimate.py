@@ -1,0 +1,72 @@
+"""A whole fit: its stages, again on other knots if need be, and what is doubtful in it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxgam.errors import warn
+from jaxgam.estimation import knots
+from jaxgam.estimation.outliers import outlier_doubts
+from jaxgam.estimation.solution import Solution
+from jaxgam.estimation.stages import Options, run_all
+from jaxgam.families.exponential import Binomial
+from jaxgam.families.resistant import base_of
+from jaxgam.fitting.state import Status, solved
+from jaxgam.formula.likelihood import with_checked_family
+from jaxgam.formula.study import Study, with_bases
+
+KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
+
+
+def prepared(study: Study, options: Options) -> Study:
+    """The study with a user's likelihood checked, and with the bases that its solver needs."""
+    study = with_checked_family(study)
+    return with_bases(study) if options.solver == "direct" else study
+
+
+def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
+    """Fit, and fit again while a spline with the default ``k`` asks for other knots."""
+    solution = run_all(study, options)
+    found = knots.review(study, solution)
+    for _ in range(KNOT_ROUNDS):
+        revised = study.with_terms(found.terms)
+        if revised is study:
+            break
+        refit = run_all(revised, options)
+        if refit.status not in (Status.CONVERGED, solution.status):
+            break
+        study, solution, found = revised, refit, knots.review(revised, refit)
+    return replace(study, doubts=found.doubts), solution
+
+
+def report_doubts(study: Study, solution: Solution) -> None:
+    """Raise if the fit could not start, and warn of anything else that is wrong with it."""
+    family = study.family
+    if solution.status == Status.NOT_FINITE and not np.isfinite(
+        solution.deviance + solution.score.sum()
+    ):
+        raise ValueError(
+            f"The {family.name} log-likelihood or its gradient is NaN or not finite at the start, "
+            f"where eta = {solution.eta[0, 0]:.3g}. Write it so that every real eta is valid (use "
+            "jnp.exp(eta) for a positive quantity), check that y is in its support, or give "
+            "jg.Family(loglik, start=...)."
+        )
+    if not solved(solution.status):
+        warn(f"The fit did not converge in {solution.n_iter} iterations. {solution.status.message}")
+    elif doubt := no_optimum(study, solution):
+        warn(doubt)
+    for message in (*outlier_doubts(study, solution), *study.doubts):
+        warn(message)
+
+
+def no_optimum(study: Study, solution: Solution) -> str | None:
+    """Why the likelihood alone has no optimum, if it has none."""
+    y = study.rows.y
+    if study.family.separable and y.ndim == 1 and np.ptp(y) == 0:
+        edge = y[0] == 0 or (y[0] == 1 and isinstance(base_of(study.family), Binomial))
+        if edge:
+            return (
+                f"The response is {y[0]:g} in every row, so the likelihood has no optimum and "
+                "the data say nothing of the terms. Predictions are finite, and near that value."
+            )
+    return solution.status.message if solution.status == Status.SEPARATED else None

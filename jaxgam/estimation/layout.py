@@ -1,0 +1,198 @@
+"""Laying a model out as a `Design`, padded to sizes that many models share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgam.bases.parametric import RandomLevels
+from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.estimation.stacks import Placed, merged, stacked
+from jaxgam.families.base import Family
+from jaxgam.fitting.design import Design
+from jaxgam.fitting.inputs import Inputs, Start, make_inputs
+from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
+from jaxgam.formula.terms import ROWS, Term
+from jaxgam.formula.variables import Table
+from jaxgam.runtime import sizes
+
+DIRECT_SIZE = 500  # with more coefficients than this, backfitting is the faster solver
+
+
+def fastest_solver(model: Model) -> str:
+    direct = all(term.basis.direct for term in model.terms)
+    return "direct" if direct and model.size <= DIRECT_SIZE else "backfit"
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A design, and the map between its coefficients and the model's."""
+
+    model: Model
+    design: Design
+    source: np.ndarray  # the model's position of each of the design's coefficients, or −1
+
+    def to_model(self, coef: np.ndarray) -> np.ndarray:
+        """The model's coefficients; coef may have columns."""
+        held = self.source >= 0
+        result = np.zeros((self.model.size, *coef.shape[1:]))
+        result[self.source[held]] = coef[held]
+        for part in self.model.aliasing:
+            where = part.kept[: len(part.whitening)]
+            result[where] = part.whitening @ result[where]
+        return self.model.canonical(result)
+
+    def to_design(self, coef: np.ndarray) -> np.ndarray:
+        return _to_design(self.model, self.source, coef)
+
+    def lam(self, lam: np.ndarray) -> np.ndarray:
+        """The model's smoothing parameters, padded along the last axis."""
+        padding = np.ones((*lam.shape[:-1], len(self.design.lam) - lam.shape[-1]))
+        return np.concatenate([lam, padding], axis=-1)
+
+
+def padded_inputs(
+    study: Study, layout: Layout, lam: np.ndarray, start: Start | None = None
+) -> Inputs:
+    """A study's rows, padded to the design's with rows of weight 0."""
+    rows, (table, y, weights) = layout.design.rows, study.rows
+    offset = sizes.pad_rows(study.offset(table).T, rows).T
+    padded = sizes.pad_rows(y, rows), sizes.pad_rows(weights, rows, zero=True), offset
+    return make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
+
+
+def _to_design(model: Model, source: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    coef = np.concatenate([coef, np.zeros_like(coef[:1])])
+    for part in model.aliasing:
+        where = part.kept[: len(part.whitening)]
+        coef[where] = np.linalg.solve(part.whitening, coef[where])
+    return coef[source]
+
+
+def lay_out(
+    model: Model,
+    table: Table,
+    solver: str,
+    family: Family | None = None,
+    *,
+    rows: int | None = None,
+    dense: bool = False,
+    chunked: bool = True,
+) -> Layout:
+    """The design for a solver, with the table padded to ``rows``.
+
+    The direct solver gets one matrix for each predictor when that is small, so its program
+    does not depend on the terms. Otherwise splines stay as cells and positions.
+    """
+    pad, direct = rows is not None, solver == "direct"
+    rows = rows or len(table[ROWS])
+    rowwise = family is None or family.rowwise
+    has_intercept = family is None or family.has_intercept
+    dense = direct and (dense or sizes.fits_dense(rows, model.size) or not rowwise)
+    chunk = sizes.row_chunk(rows) if chunked else 0
+
+    parts: list[Placed] = []
+    for predictor in range(model.n_predictors):
+        parts += _predictor_parts(model, table, rows, predictor, solver, dense, pad, chunk)
+    source = np.concatenate([part.source for part in parts])
+    free = np.append(model.free, False)[source]
+    if not has_intercept and (rowwise or direct):
+        free[0] = False
+
+    arrays: dict[str, Any] = {
+        "free": free,
+        "constant": _constants(model, source) * free,
+        **_smoothness(model, source, direct, pad),
+    }
+    design = Design(
+        tuple(part.stack for part in parts),
+        **arrays,
+        rows=rows,
+        solver=solver,
+        has_df=any(not np.isnan(term.df) for term in model.terms),
+        binned=direct and not dense and rows >= sizes.BINNED_ROWS,
+        lone=_is_lone(model) and has_intercept,
+    )
+    return Layout(model, design, source)
+
+
+def _joins_matrix(term: Term, solver: str, dense: bool) -> bool:
+    """Whether a term is columns of its predictor's one matrix, and not a smoother of its own."""
+    if solver == "direct":
+        return dense or not isinstance(term.basis, PiecewiseBasis | RandomLevels)
+    return term.basis.direct and term.basis.n_lines == term.basis.size
+
+
+def _predictor_parts(
+    model: Model,
+    table: Table,
+    rows: int,
+    predictor: int,
+    solver: str,
+    dense: bool,
+    pad: bool,
+    chunk: int,
+) -> list[Placed]:
+    """One predictor's matrix, and then its stacks of smoothers."""
+    own = [j for j, term in enumerate(model.terms) if term.predictor == predictor]
+    in_matrix = [j for j in own if _joins_matrix(model.terms[j], solver, dense)]
+    parts = stacked(model, table, rows, [j for j in own if j not in in_matrix], solver, chunk)
+    only_intercept = len(in_matrix) == 1 and not model.terms[in_matrix[0]].inputs
+    has_constant = bool(parts) and parts[0].stack.smoother.n_lines and not parts[0].stack.varying
+    if solver == "direct" and only_intercept and has_constant:
+        # The first spline's constant can be the intercept, which halves the program.
+        parts[0].source[0] = model.spans[in_matrix[0]].start
+        return parts
+    pad = pad and (dense or len(in_matrix) > 1)
+    return [merged(model, table, rows, predictor, in_matrix, pad), *parts]
+
+
+def _constants(model: Model, source: np.ndarray) -> np.ndarray:
+    """For each predictor, the design's coefficients that make it 1."""
+    constant = np.zeros((model.size, model.n_predictors))
+    for predictor, part in enumerate(model.aliasing):
+        constant[part.kept, predictor] = part.constant
+    return _to_design(model, source, constant).T
+
+
+def _places(model: Model, source: np.ndarray) -> np.ndarray:
+    """The design's position of each of the model's coefficients; past its end if it has none."""
+    place = np.full(model.size + 1, len(source))
+    place[source] = np.arange(len(source))
+    for term, span in model:  # a constant that has no column of its own is the intercept's
+        if term.centred and term.by is None and place[span.start] == len(source):
+            place[span.start] = place[model.aliasing[term.predictor].kept[0]]
+    return place
+
+
+def _smoothness(model: Model, source: np.ndarray, direct: bool, pad: bool) -> dict[str, np.ndarray]:
+    """The design's fields that have an entry for each smoothing parameter."""
+    count, place = len(model.lam), _places(model, source)
+    slots = sizes.padded_lams(count) if pad else count
+    widest = max((term.basis.size for term in model.terms if not np.isnan(term.df)), default=0)
+    # Only the direct solver needs these two. The penalty's last column takes what has no place.
+    penalty = np.zeros((slots, len(source) + 1 if direct else 1))
+    members = np.full((slots, sizes.round_up(widest, 4) if direct else 0), len(source), np.int32)
+    for (term, span), slot in zip(model, model.slots, strict=True):
+        if direct and term.lam:
+            penalty[slot, place[span]] = term.basis.penalty
+            if not np.isnan(term.df):
+                members[slot, : term.basis.size] = place[span]
+
+    def per_slot(values: np.ndarray, fill: float) -> np.ndarray:
+        return np.concatenate([values, np.full(slots - count, fill)])
+
+    return {
+        "penalty": penalty[:, :-1],
+        "members": members,
+        "lam": per_slot(model.lam, 1),
+        "df": per_slot(model.targets, np.nan),
+        "lam_unit": per_slot(np.concatenate([term.basis.lam_unit for term in model.terms]), 1),
+    }
+
+
+def _is_lone(model: Model) -> bool:
+    """With nothing to backfit against, a smoother's own output is the fit, its line included."""
+    first, last = model.terms[0], model.terms[-1]
+    return len(model.terms) == 2 and not (first.inputs or last.basis.penalized or last.by)

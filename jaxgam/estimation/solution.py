@@ -1,0 +1,81 @@
+"""What the loop found, in NumPy and in the model's own coefficients."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgam.estimation import distribution
+from jaxgam.estimation.stacks import padded_arguments
+from jaxgam.fitting.state import Status
+from jaxgam.formula.study import Study
+from jaxgam.runtime.sizes import pad_rows, padded_rows
+
+
+class Solution(NamedTuple):
+    coef: np.ndarray
+    eta: np.ndarray  # (K, n), with the offset
+    lam: np.ndarray
+    params: dict[str, np.ndarray]  # as the likelihood takes them
+    deviance: float
+    status: Status
+    n_iter: int
+    score: np.ndarray  # (K, n)
+    weights: np.ndarray  # (K, n): the final working weights
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The family's parameters as one vector."""
+        return np.concatenate([[], *(self.params[name].ravel() for name in sorted(self.params))])
+
+
+def solution_at(
+    study: Study,
+    coef: np.ndarray,
+    theta: np.ndarray,
+    lam: np.ndarray,
+    deviance: float,
+    status: int,
+    n_iter: int,
+) -> Solution:
+    """A batch's member as a whole solution; a batch keeps nothing of length n."""
+    (table, y, prior), params = study.rows, study.family.unflatten(theta)
+    eta = study.model.evaluate(table, coef) + study.offset(table)
+    score, weights = distribution.scores(study.family, params, eta, y, prior)
+    return Solution(
+        coef, eta, lam, params, float(deviance), Status(int(status)), int(n_iter), score, weights
+    )
+
+
+@jax.jit
+def _trace(smoother: Any, weights: Any, lam: Any, score: Any, coef: Any) -> Any:
+    weighted = score + weights * smoother.evaluate(smoother.rough(coef))
+    return smoother.trace(smoother.prepare(weights, lam), weighted)
+
+
+def final_smoother(study: Study, solution: Solution, index: int) -> tuple[Any, ...]:
+    """One term's smoother, with its weights, lam, score and coefficients at the solution."""
+    model, term = study.model, study.model.terms[index]
+    rows = padded_rows(solution.eta.shape[1])
+    smoother = term.basis.smoother(*padded_arguments(term, study.rows.table, rows))
+    weights, score = (
+        pad_rows(one[term.predictor], rows, zero=True) for one in (solution.weights, solution.score)
+    )
+    lam = np.minimum(solution.lam[model.slots[index]] * term.basis.lam_unit, 1e120)
+    coef = pad_rows(solution.coef[model.spans[index]], smoother.size, zero=True)
+    return smoother, weights, lam, score, coef
+
+
+def own_df(study: Study, solution: Solution, index: int) -> float:
+    """The trace of one term's own weighted smoother, less 1 for the constant."""
+    model, term = study.model, study.model.terms[index]
+    if not term.lam and term.basis.direct:
+        return float(
+            np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
+        )
+    smoother, weights, *rest = final_smoother(study, solution, index)
+    with jax.enable_x64(True):
+        trace = float(_trace(smoother, weights, *rest))
+        if not np.isfinite(trace):  # observed weights may be negative
+            trace = float(_trace(smoother, np.maximum(weights, 0), *rest))
+    return trace - (not term.pinned)

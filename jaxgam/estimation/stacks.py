@@ -1,0 +1,122 @@
+"""The terms' smoothers as the loop takes them: in one matrix, or stacked with like ones."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgam.bases.base import Covariates, scaled
+from jaxgam.bases.parametric import RandomLevels
+from jaxgam.errors import MAX_CELLS, check_size
+from jaxgam.fitting.design import Stack
+from jaxgam.formula.model import Model
+from jaxgam.formula.terms import ROWS, Term
+from jaxgam.formula.variables import Table
+from jaxgam.runtime import sizes
+from jaxgam.smoothers.penalized import Dense
+from jaxgam.smoothers.piecewise import Piecewise
+from jaxgam.smoothers.protocol import Smoother
+
+ALIGNMENT = 64  # bytes; JAX copies an array that does not start at a multiple of this
+SIZE_CLASS = 64  # splines share a stack if their sizes, in these units, are within a factor of 2
+
+
+class Placed(NamedTuple):
+    stack: Stack
+    source: np.ndarray  # the model's position of each of its coefficients, or −1 for padding
+
+
+def padded_arguments(term: Term, table: Table, rows: int) -> tuple[Covariates, np.ndarray | None]:
+    """A term's covariates and its scale, padded."""
+    padded = {key: sizes.pad_rows(table[key], rows) for key in term.keys or (ROWS,)}
+    return term.covariates(padded), term.scale(padded)
+
+
+def _stack(*leaves: np.ndarray) -> np.ndarray:
+    """The arrays padded with zeros to one shape, and aligned so that JAX need not copy them."""
+    first = np.asarray(leaves[0])
+    shape = (len(leaves), *np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
+    size = math.prod(shape) * first.itemsize
+    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    stacked = memory[-memory.ctypes.data % ALIGNMENT :][:size].view(first.dtype).reshape(shape)
+    for j, leaf in enumerate(leaves):
+        stacked[j, ...][tuple(map(slice, np.shape(leaf)))] = leaf
+    return stacked
+
+
+def merged(
+    model: Model, table: Table, rows: int, predictor: int, chosen: list[int], pad: bool
+) -> Placed:
+    """Some terms' columns as one matrix, with the parametric ones first, and whitened."""
+    chosen = sorted(chosen, key=lambda j: not model.terms[j].parametric)
+    positions = [np.arange(model.size)[model.spans[j]] for j in chosen]
+    # An aliased column is still part of its own smoother, whose trace a df target sets.
+    keep = [model.free[model.spans[j]] | (model.terms[j].df > 0) for j in chosen]
+    source = np.concatenate([where[kept] for where, kept in zip(positions, keep, strict=True)])
+    size = max(sizes.padded_columns(len(source)) if pad else len(source), 1)
+    check_size(rows * size, MAX_CELLS, "Rows × dense columns", "Use fewer rows, or a smaller k.")
+
+    columns, start = np.zeros((1, rows, size)), 0
+    for j, kept in zip(chosen, keep, strict=True):
+        x, scale = padded_arguments(model.terms[j], table, rows)
+        values = scaled(model.terms[j].basis.columns(x), scale)
+        columns[0, :, start : start + kept.sum()] = values[:, kept]
+        start += kept.sum()
+    whitening = model.aliasing[predictor].whitening
+    parametric = columns[0, :, : len(whitening)]
+    parametric[:] = parametric @ whitening
+
+    smoother = Dense(columns, np.zeros((1, 0, size)), size)  # type: ignore[arg-type]
+    stack = Stack(smoother, np.zeros((1, 0), np.int32), predictor)  # type: ignore[arg-type]
+    return Placed(stack, np.append(source, np.full(size - len(source), -1)))
+
+
+def stacked(
+    model: Model, table: Table, rows: int, chosen: list[int], solver: str, chunk: int
+) -> list[Placed]:
+    """Some terms' own smoothers, with like ones in one stack."""
+    groups: dict[Any, dict[int, Smoother]] = {}
+    for j in chosen:
+        smoother = _smoother(model.terms[j], table, rows, solver, chunk)
+        groups.setdefault(_likeness(model.terms[j], smoother), {})[j] = smoother
+    return [_one_stack(model, group, solver) for group in groups.values()]
+
+
+def _smoother(term: Term, table: Table, rows: int, solver: str, chunk: int) -> Smoother:
+    arguments = padded_arguments(term, table, rows)
+    if solver == "direct" and isinstance(term.basis, RandomLevels):
+        return term.basis.tabled(*arguments)
+    smoother = term.basis.smoother(*arguments)
+    return replace(smoother, chunk=chunk) if isinstance(smoother, Piecewise) else smoother
+
+
+def _likeness(term: Term, smoother: Smoother) -> tuple[Any, ...]:
+    """What smoothers must share to be stacked. Splines are padded with zeros to one shape."""
+    leaves, structure = jax.tree.flatten(smoother)
+    if isinstance(smoother, Piecewise):
+        size_class = ((smoother.size - 1) // SIZE_CLASS).bit_length()
+        return (
+            structure,
+            len(smoother.penalty),
+            smoother.table.shape[1],
+            size_class,
+            term.by is None,
+        )
+    return structure, *map(np.shape, leaves), term.by is None
+
+
+def _one_stack(model: Model, smoothers: dict[int, Smoother], solver: str) -> Placed:
+    terms = [model.terms[j] for j in smoothers]
+    together = jax.tree.map(_stack, *smoothers.values())
+    source = np.full((len(terms), together.size), -1)
+    for row, j in zip(source, smoothers, strict=True):
+        row[: model.terms[j].basis.size] = np.arange(model.spans[j].start, model.spans[j].stop)
+    slots = np.array(
+        [range(model.slots[j].start, model.slots[j].stop) for j in smoothers], np.int32
+    )
+    tunable = solver == "direct" or any(np.isnan(term.lam).any() for term in terms)
+    varying = terms[0].by is not None
+    stack = Stack(together, slots, terms[0].predictor, varying, tunable)  # type: ignore[arg-type]
+    return Placed(stack, source.ravel())

@@ -1,0 +1,89 @@
+"""What one fit is given, and the problem and starting point that follow from it."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgam.families.base import Family
+from jaxgam.fitting import separation
+from jaxgam.fitting.design import Design
+from jaxgam.fitting.state import Point, Problem
+
+Values = Any  # an array: NumPy's on the host, and JAX's inside a program
+
+
+class Start(NamedTuple):
+    """A point to start from, such as a related fit."""
+
+    coef: Values
+    theta: Values
+    lam: Values  # in the units of x; NaN where there is no guess
+
+
+class Inputs(NamedTuple):
+    """Everything about one fit that may differ between the members of a batch."""
+
+    y: Array
+    weights: Array
+    precision: Array | None  # the weights before resampling, for a family that needs them
+    offset: Array  # (K, n)
+    lam: Array  # (m,), in the units of x; NaN where a df target or the method decides
+    observations: Array
+    start: Start
+    warm: Array  # whether to use `start`
+    separated: Values  # whether to begin with the weak prior, as a related fit needed it
+
+
+def make_inputs(
+    design: Design,
+    family: Family,
+    y: Values,
+    weights: Values,
+    offset: Values,
+    lam: Values,
+    start: Start | None = None,
+    xp: ModuleType = jnp,
+) -> Inputs:
+    """`Inputs` with their defaults filled in; ``xp`` is `jax.numpy` or `numpy`."""
+    dtype = weights.dtype
+    size = sum(xp.size(value) for value in family.params.values())
+    cold = Start(xp.zeros(design.free.size, dtype), xp.zeros(size, dtype), lam)
+    count = xp.sum(weights > 0).astype(dtype)
+    precision, warm = weights if family.needs_precision else None, xp.asarray(start is not None)
+    return Inputs(y, weights, precision, offset, lam, count, start or cold, warm, xp.asarray(False))
+
+
+def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Point]:
+    """The problem, and the point to start from."""
+    weights, offset = inputs.weights, inputs.offset
+    dtype, live = weights.dtype, weights > 0
+    # A row of weight 0 may hold anything, even NaN.
+    y = jnp.where(
+        live.reshape(-1, *[1] * (inputs.y.ndim - 1)), inputs.y, inputs.y[jnp.argmax(live)]
+    )
+    offset = jnp.where(live | jnp.isfinite(offset), offset, 0)
+    neutral, params = family.start(y, weights)
+    neutral = jnp.broadcast_to(jnp.asarray(neutral, dtype), len(offset))
+    level = neutral - offset @ weights / jnp.sum(weights)
+    coef = jnp.where(inputs.warm, inputs.start.coef, level @ design.constant)
+    theta = jnp.where(inputs.warm, inputs.start.theta, family.flatten(params, dtype))
+    lam = jnp.where(jnp.isnan(inputs.lam), inputs.start.lam, inputs.lam) * design.lam_unit
+    lam = jnp.minimum(lam, float(jnp.finfo(dtype).max) ** 0.4)  # infinite, to every digit
+    is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
+    data = family.prepare(y, weights, lax.stop_gradient(neutral))
+    data = data._replace(precision=inputs.precision)
+    problem = Problem(design, family, data, is_open, inputs.observations, level[:, None] + offset)
+    return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
+
+
+def refreshed(problem: Problem, point: Point, separated: Values | None) -> Problem:
+    """The problem, with what is held within an iteration brought up to date.
+
+    ``separated`` says whether the weak prior is in force; None leaves it out of the program.
+    """
+    problem = problem._replace(data=problem.family.refresh(problem.data, point.eta, point.theta))
+    if not problem.family.separable or separated is None:
+        return problem
+    return problem._replace(prior=separation.prior_weights(problem, point.eta, separated))

@@ -1,0 +1,89 @@
+"""What keeps local scoring on course where Newton's method alone would not."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxgam.families.base import Expansion
+from jaxgam.fitting import separation
+from jaxgam.fitting.state import Problem, Settings, Solver, Step
+
+# A step cut to less than `POOR_STEP` shows that the true curvature misleads here. So many
+# iterations then use a positive one, as do the first from a constant.
+POOR_STEP, GUARDED_AFTER_POOR_STEP, GUARDED_AT_START = 0.2, 3, 2
+FULL_STEP = 0.4  # after a step halved more than once, the weights are unfit for choosing lam
+PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
+
+
+class Progress(NamedTuple):
+    """How the recent iterations went."""
+
+    full_step: Array  # the last step was taken nearly whole
+    guarded: Array  # iterations still to take with weights made positive
+    best: Array  # the least decrement so far
+    since_best: Array
+
+
+def start(warm: Array, dtype: DTypeLike) -> Progress:
+    zero = jnp.zeros((), jnp.int32)
+    return Progress(
+        full_step=jnp.asarray(warm),  # a constant is too poor a fit to choose smoothness at
+        guarded=jnp.where(warm, zero, zero + GUARDED_AT_START),
+        best=jnp.asarray(jnp.inf, dtype),
+        since_best=zero,
+    )
+
+
+def record(
+    progress: Progress, step: Step, length: Array, is_solved: Array, may_retry: Array
+) -> Progress:
+    """The progress after one more step."""
+    misled, improved = may_retry & (length < POOR_STEP), step.decrement < progress.best / 2
+    return Progress(
+        full_step=(length > FULL_STEP) | is_solved,
+        guarded=jnp.where(misled, GUARDED_AFTER_POOR_STEP, jnp.maximum(progress.guarded - 1, 0)),
+        best=jnp.where(improved, step.decrement, progress.best),
+        since_best=jnp.where(improved, 0, progress.since_best + 1),
+    )
+
+
+def curvature(
+    problem: Problem, solver: Solver, settings: Settings, exact: Expansion, progress: Progress
+) -> tuple[Expansion, Array]:
+    """The expansion to step by, and whether a safer one remains to try if that step fails."""
+    family = problem.family
+    always_positive = family.concave or (settings.expected and not exact.param_score.size)
+    if always_positive or not solver.searches:
+        return exact, jnp.zeros((), bool)
+    guarded = (progress.guarded > 0) | (not solver.exact_curvature)
+    safe = positive(exact, problem.data.weights)
+    return jax.tree.map(lambda a, b: jnp.where(guarded, a, b), safe, exact), ~guarded
+
+
+def positive(expansion: Expansion, prior: Array) -> Expansion:
+    """The expansion with a curvature that is certainly positive, and the same score.
+
+    A row whose second derivative is not positive gets its squared score instead, and the
+    cross derivatives are dropped. The fixed point depends on the score alone.
+    """
+    own = expansion.own_weights
+    fallback = jnp.maximum(-own, expansion.score**2 / jnp.where(prior > 0, prior, 1))
+    own = jnp.where(own > 0, own, fallback)
+    diagonal = jnp.abs(jnp.diagonal(expansion.param_weights))
+    return expansion._replace(
+        weights=separation.as_matrices(own),
+        cross=jnp.zeros_like(expansion.cross),
+        param_weights=jnp.diag(diagonal),
+    )
+
+
+def damped(problem: Problem, progress: Progress, length: Array) -> Array:
+    """The length to take. Shorter steps settle some cycles, and end the rest near their centre."""
+    return length / (1 + progress.since_best // 2) if problem.design.may_cycle else length
+
+
+def cycles(problem: Problem, progress: Progress) -> Array:
+    return (progress.since_best >= PATIENCE) & problem.design.may_cycle

@@ -1,1 +1,0 @@
-"""The front end: fitting, results, summaries, plots and saving."""

@@ -1,0 +1,1 @@
+"""What a fit reports: estimates, bands, diagnostics, the summary and plots."""

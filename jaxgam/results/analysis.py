@@ -1,0 +1,243 @@
+"""A study with its solution, and what is worked out from the two once, on first use."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgam.errors import warn
+from jaxgam.estimation import distribution
+from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
+from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.members import Base
+from jaxgam.estimation.solution import Solution, own_df
+from jaxgam.estimation.stages import Options, null_deviance
+from jaxgam.families.exponential import Linked
+from jaxgam.families.resistant import Robust, base_of
+from jaxgam.fitting.state import Status, solved
+from jaxgam.formula.study import Study
+from jaxgam.formula.variables import Table
+from jaxgam.results.posterior import Posterior, Uncertainty, posterior
+
+Tests = dict[str, tuple[float, float | None]]  # a term's p against zero, and against its lines
+
+
+class Digest(NamedTuple):
+    """What an `Analysis` keeps in place of its rows: its properties of the same names.
+
+    Those from ``uncertainty`` on are None for a fit that has no covariance.
+    """
+
+    functionals: Functionals
+    n_rows: int
+    notes: tuple[str, ...]
+    df: dict[str, float]
+    null_deviance: float
+    loglik: float
+    uncertainty: Uncertainty | None = None
+    lam_errors: dict[int, np.ndarray] | None = None
+    edf: dict[str, float] | None = None
+    df_residual: float | None = None
+    scale: float | None = None
+    aic: float | None = None
+    tests: Tests | None = None
+    slopes: dict[str, tuple[float, float]] | None = None
+    n_damped: int | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """Everything behind one `Fit`. One with a ``digest`` has no rows."""
+
+    study: Study
+    solution: Solution
+    options: Options
+    digest: Digest | None = None
+
+    def __post_init__(self) -> None:
+        kept = self.digest._asdict() if self.digest else {}
+        vars(self).update({name: value for name, value in kept.items() if value is not None})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Analysis, (self.study, self.solution, self.options, self.digest)  # and no cache
+
+    @classmethod
+    def of(cls, study: Study, options: Options) -> "Analysis":
+        """Fit a study, and warn of whatever is doubtful."""
+        study, solution = estimate(study, options)
+        report_doubts(study, solution)
+        return cls(study, solution, options)
+
+    @property
+    def has_rows(self) -> bool:
+        return self.digest is None
+
+    def require_rows(self, what: str) -> None:
+        if not self.has_rows:
+            raise ValueError(
+                f"{what} needs the fitted rows, and this model was saved with rows=False. "
+                "Use the original fit, or one saved with its rows."
+            )
+
+    def without_rows(self) -> "Analysis":
+        """The same estimates, bands and summary, with nothing that has an entry for each row."""
+        if not self.has_rows:
+            return self
+        names = list(Digest._fields)
+        try:
+            _ = self.posterior
+        except ValueError as error:
+            warn(f"Without its rows this model will predict, but have no bands or summary. {error}")
+            names = names[: names.index("uncertainty")]
+        digest = Digest(*(getattr(self, name) for name in names))
+        nothing = self.solution.eta[:, :0].copy()
+        solution = self.solution._replace(eta=nothing, score=nothing, weights=nothing)
+        return replace(self, study=self.study.without_rows(), solution=solution, digest=digest)
+
+    @property
+    def converged(self) -> bool:
+        return bool(solved(self.solution.status))
+
+    @property
+    def status(self) -> Status:
+        """As users see it: a separated fit has converged, and has a note."""
+        return Status.CONVERGED if self.converged else self.solution.status
+
+    @property
+    def mean_has_params(self) -> bool:
+        """Whether the response scale depends on the family's parameters."""
+        family = self.study.family
+        return bool(family.params) and not isinstance(base_of(family), Linked)
+
+    def predictors(self, table: Table) -> np.ndarray:
+        """The predictors at some rows, with the offset: (K, n)."""
+        return self.study.model.evaluate(table, self.solution.coef) + self.study.offset(table)
+
+    def means(self, eta: np.ndarray) -> np.ndarray:
+        """The response scale at some predictors."""
+        return distribution.means(self.study.family, self.solution.params, eta)
+
+    def as_base(self) -> Base:
+        """The fit, for a batch to start from."""
+        return Base(self.solution, lambda: self.posterior.unreported_root)
+
+    # What needs no covariance.
+
+    @cached_property
+    def functionals(self) -> Functionals:
+        return Functionals.of(self.study, self.study.model)
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        """The vector that every coefficient, effect and test is read from."""
+        return self.functionals.reported(self.solution.coef, self.solution.theta)
+
+    @cached_property
+    def n_rows(self) -> int:
+        return len(self.study.rows.y)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        study = self.study
+        return (*study.notes, *filter(None, [no_optimum(study, self.solution)]), *study.doubts)
+
+    @cached_property
+    def df(self) -> dict[str, float]:
+        terms = enumerate(self.study.model.terms)
+        return {
+            term.label: own_df(self.study, self.solution, j) for j, term in terms if term.inputs
+        }
+
+    @cached_property
+    def null_deviance(self) -> float:
+        return null_deviance(self.study, self.solution)
+
+    @cached_property
+    def loglik(self) -> float:
+        family, solution, (_, y, weights) = self.study.family, self.solution, self.study.rows
+        if not family.has_likelihood:
+            return np.nan
+        if not family.rowwise:
+            return -solution.deviance / 2
+        scale = solution.deviance / len(y)
+        rows = distribution.log_densities(family, solution.params, scale, solution.eta, y, weights)
+        return float(np.sum(rows))
+
+    @cached_property
+    def damping(self) -> tuple[np.ndarray, float]:
+        """A `Robust` family's weight for each fitted row, and its dispersion."""
+        family, solution, (_, y, prior) = self.study.family, self.solution, self.study.rows
+        if not isinstance(family, Robust):
+            raise ValueError("Only a fit with jg.families.Robust(...) weights rows down.")
+        return distribution.damping(family, solution.params, solution.eta, y, prior)
+
+    @cached_property
+    def n_damped(self) -> int:
+        """How many rows have less than half their weight."""
+        return int(np.sum(self.damping[0] < 0.5)) if isinstance(self.study.family, Robust) else 0
+
+    # What follows from the covariance.
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        self.require_rows("The covariance, which the file could not hold,")
+        return posterior(self.study, self.functionals, self.solution)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return self.posterior.uncertainty
+
+    @cached_property
+    def lam_errors(self) -> dict[int, np.ndarray]:
+        """`lam_error` for every term that has a band."""
+        terms = enumerate(self.study.model.terms)
+        return {j: self.lam_error(j) for j, term in terms if term.inputs and term.basis.linear}
+
+    def lam_error(self, index: int) -> np.ndarray:
+        """A factor, on one term's own coefficients, for the error that choosing lam adds."""
+        if self.digest and self.digest.lam_errors:
+            return self.lam_errors[index]
+        return self.posterior.lam_error(index)[self.posterior.model.spans[index]]
+
+    @cached_property
+    def edf(self) -> dict[str, float]:
+        shares = self.posterior.edf
+        terms = self.posterior.model
+        return {term.label: float(shares[span].sum()) for term, span in terms if term.inputs}
+
+    @cached_property
+    def df_residual(self) -> float:
+        return float(self.posterior.design.df_residual)
+
+    @cached_property
+    def scale(self) -> float:
+        if isinstance(self.study.family, Robust):
+            self.require_rows("The robust scale")
+            return float(self.damping[1])
+        return self.posterior.scale if self.study.family.has_scale else 1.0
+
+    @cached_property
+    def aic(self) -> float:
+        params = self.solution.theta.size + self.study.family.has_scale
+        return float(2 * (self.posterior.design.aic_df + params - self.loglik))
+
+    @cached_property
+    def tests(self) -> Tests:
+        return {
+            term.label: self.posterior.p_values(j, self.estimate[span])
+            for j, (term, span) in enumerate(self.study.model)
+            if term.inputs and term.basis.linear
+        }
+
+    @cached_property
+    def slopes(self) -> dict[str, tuple[float, float]]:
+        """The coefficient of x in each curve's weighted projection on it, and its error."""
+        slopes, table, weights = {}, self.study.rows.table, self.posterior.design.weights
+        for j, term in enumerate(self.study.model.terms):
+            is_curve = not term.parametric and len(term.inputs) == 1
+            if is_curve and term.basis.n_lines == 2 and term.basis.linear:
+                slope = self.functionals.slope(j, table, weights, self.estimate)
+                error = self.posterior.functionals.slope(j, table, weights, self.posterior.factor)
+                slopes[term.label] = float(slope), float(np.linalg.norm(error))
+        return slopes

@@ -1,0 +1,99 @@
+"""Residuals, influence and concurvity. A row of weight 0 gets 0 for each."""
+
+import jax
+import numpy as np
+from scipy import linalg, special
+
+from jaxgam.bases.base import blocks
+from jaxgam.errors import check_choice
+from jaxgam.estimation import distribution
+from jaxgam.families.base import by_row
+from jaxgam.formula.variables import take
+from jaxgam.results.analysis import Analysis
+
+RANK_DRAWS = 200  # responses drawn for a quantile residual, where the family has no cdf
+BLOCK_ROWS = 4096
+
+
+def residuals(analysis: Analysis, type: str = "deviance", seed: int = 0) -> np.ndarray:
+    check_choice(type, ("deviance", "pearson", "response", "working", "quantile"), "type")
+    study, solution = analysis.study, analysis.solution
+    _, y, prior = study.rows
+    if type == "response":
+        mean = analysis.means(solution.eta)
+        if mean.shape != y.shape:
+            raise ValueError("This family's mean is not shaped like y. Use type='pearson'.")
+        values = y - mean
+    elif type == "quantile":
+        values = _quantile_residuals(analysis, seed)
+    elif type == "deviance" and study.family.has_deviance:
+        rows = distribution.deviances(study.family, solution.params, solution.eta, y, prior)
+        values = np.sign(y - analysis.means(solution.eta)) * np.sqrt(np.maximum(rows, 0))
+    else:
+        weights = working_weights(analysis)
+        values = by_row(solution.score / (weights if type == "working" else np.sqrt(weights)))
+    return study.in_place(values, 0)
+
+
+def working_weights(analysis: Analysis) -> np.ndarray:
+    """The expected information where it is known, else the observed made positive."""
+    weights = analysis.posterior.design.weights
+    if analysis.study.family.has_expected or np.all(weights > 0):
+        return np.maximum(weights, 1e-300)
+    return np.broadcast_to(np.abs(weights.mean(axis=1, keepdims=True)), weights.shape)
+
+
+def _quantile_residuals(analysis: Analysis, seed: int) -> np.ndarray:
+    family, solution, (_, y, prior) = analysis.study.family, analysis.solution, analysis.study.rows
+    with jax.enable_x64(True):
+        law = family.distribution(solution.eta[0], prior, analysis.scale, solution.params)
+    if law is not None:
+        below, above = law.cdf(y - 1e-6 * family.discrete), law.cdf(y)
+    else:  # the rank of y among responses drawn from the model
+        eta, theta = solution.eta[..., None], solution.theta[None]
+        seeds = range(RANK_DRAWS * seed, RANK_DRAWS * (seed + 1))
+        drawn = [
+            distribution.draws(family, theta, analysis.scale, eta, prior, each) for each in seeds
+        ]
+        draws = np.stack(drawn)[..., 0]
+        below, above = np.array([np.sum(draws < y, 0), np.sum(draws <= y, 0) + 1]) / (
+            RANK_DRAWS + 1
+        )
+    uniform = below + (above - below) * np.random.default_rng(seed).random(y.shape)
+    return special.ndtri(np.clip(uniform, 1e-16, 1 - 1e-16))
+
+
+def leverage(analysis: Analysis) -> np.ndarray:
+    posterior, table = analysis.posterior, analysis.study.rows.table
+    factor, weights = posterior.unreported_root, posterior.design.weights
+    parts = [
+        np.sum(posterior.model.evaluate(take(table, rows), factor) ** 2, -1)
+        for rows in blocks(weights.shape[1], BLOCK_ROWS)
+    ]
+    return analysis.study.in_place(by_row(weights * np.hstack(parts)), 0)
+
+
+def cooks_distance(analysis: Analysis) -> np.ndarray:
+    hat = leverage(analysis)
+    spread = analysis.scale * analysis.posterior.edf.sum() * (1 - hat) ** 2
+    return residuals(analysis, "pearson") ** 2 * hat / spread
+
+
+def concurvity(analysis: Analysis) -> dict[str, float]:
+    posterior, model = analysis.posterior, analysis.posterior.model
+    gram, coef = posterior.centred_gram(), posterior.mean[: model.size]
+    unit = np.sqrt(np.abs(np.diag(gram))) + 1e-150
+    gram, coef = gram / np.outer(unit, unit), coef * unit
+    owner = np.full(model.size, -1)
+    for j, (term, span) in enumerate(model):
+        owner[span] = np.where(model.estimated(j) & bool(term.inputs), j, -1)
+
+    def share(index: int) -> float:
+        mine, others = owner == index, (owner != index) & (owner >= 0)
+        total = coef[mine] @ gram[np.ix_(mine, mine)] @ coef[mine]
+        cross = gram[np.ix_(others, mine)] @ coef[mine]
+        block = gram[np.ix_(others, others)] + 1e-10 * np.eye(len(cross))
+        supplied = cross @ linalg.lstsq(block, cross, lapack_driver="gelsy")[0]
+        return float(np.clip(supplied / total, 0, 1)) if total > 0 else np.nan
+
+    return {term.label: share(j) for j, term in enumerate(model.terms) if term.inputs}

@@ -1,0 +1,54 @@
+"""Panels, axes and bands, for every plot. matplotlib is imported on first use."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgam.results.band import Band
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_NAMED_LEVELS = 30  # with more, they are sorted and drawn without their names
+
+
+def panels(count: int, ax: Any = None) -> tuple["Figure", list["Axes"]]:
+    """A figure and ``count`` axes: the user's, or a new grid."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise ValueError(
+                f"{count} panels need {count} axes, not {len(axes)}. Choose with terms=."
+            )
+        return axes[0].figure, axes
+    from matplotlib import pyplot
+
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows, size = math.ceil(count / columns), 3.6 if count <= 9 else 2.5
+    figure = pyplot.figure(figsize=(size * columns, 0.85 * size * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def name_axes(ax: "Axes", x: str, y: str) -> None:
+    """Labels are the user's text, so a ``$`` must not start mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def draw_band(ax: "Axes", band: Band, label: str | None = None) -> None:
+    """A curve with its band, or a point and a bar for each level."""
+    if band.x.dtype.kind != "U":
+        (line,) = ax.plot(band.x, band.estimate, label=label)
+        ax.fill_between(band.x, band.lower, band.upper, color=line.get_color(), alpha=0.25, lw=0)
+        if band.x.dtype.kind == "M":
+            ax.tick_params(axis="x", labelrotation=30)
+        return
+    many = len(band.x) > MAX_NAMED_LEVELS
+    order, places = np.argsort(band.estimate) if many else slice(None), np.arange(len(band.x))
+    ax.vlines(places, band.lower[order], band.upper[order], alpha=0.2 if many else 1)
+    ax.plot(places, band.estimate[order], "o", markersize=2 if many else 5)
+    if not many:
+        ax.set_xticks(places, band.x, parse_math=False, rotation=30, ha="right")

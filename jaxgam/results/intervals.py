@@ -1,0 +1,133 @@
+"""Bands for a term and for predictions, and posterior draws."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from jaxgam.bases.base import Covariates, blocks
+from jaxgam.errors import MAX_CELLS, check_choice, check_count, check_level, check_size
+from jaxgam.estimation import distribution
+from jaxgam.families.base import by_row
+from jaxgam.formula.terms import Term
+from jaxgam.formula.variables import Table, take
+from jaxgam.results.analysis import Analysis
+from jaxgam.results.band import Band, normal_band
+
+DRAWS = 4000  # for a band that has no formula
+BLOCK_ROWS = 1024  # whose draws are held at once
+NUDGE = 1e-4  # in standard errors, for the slope of the link
+
+
+def require_linear(*terms: Term) -> None:
+    for term in terms:
+        if not term.basis.linear:
+            raise ValueError(
+                f"{term.label} is a nonlinear smoother, so it has no standard errors. Use "
+                "fit.bootstrap(n, seed=0).effect(...) or .interval(...) for a band, or "
+                "fit.predict(new, type='terms') for the estimate alone."
+            )
+
+
+def effect(
+    analysis: Analysis, label: str, at: Any, level: float, derivative: int, simultaneous: bool
+) -> Band:
+    check_level(level)
+    index = analysis.study.model.find(label)
+    require_linear(analysis.study.model.terms[index])
+    x, shown = analysis.functionals.points(index, at)
+    estimate = analysis.functionals.effect(index, x, analysis.estimate, derivative)
+    factor = effect_factor(analysis, index, x, derivative)
+    df = analysis.uncertainty.reference_df
+    return normal_band(shown, estimate, factor, level, df, simultaneous)
+
+
+def effect_factor(analysis: Analysis, index: int, x: Covariates, derivative: int = 0) -> np.ndarray:
+    """A factor of the covariance of one term's values at x."""
+    functionals, factor, at_fitted_lam, _ = analysis.uncertainty
+    own_error = analysis.lam_error(index)
+    lam_error = np.zeros((len(factor), own_error.shape[1]))
+    lam_error[functionals.model.spans[index]] = own_error
+    factor = np.hstack([factor[:, :at_fitted_lam], lam_error])
+    return functionals.effect(index, x, factor, derivative)
+
+
+def draws(analysis: Analysis, new: Any, n: int, seed: int, type: str, offset: Any) -> np.ndarray:
+    check_choice(type, ("response", "link"), "type")
+    require_linear(*analysis.study.model.terms)
+    table, missing = analysis.study.encode(new, offset)
+    check_size(check_count(n, "n") * len(missing), MAX_CELLS, "Rows × draws", "Ask for fewer.")
+    theta, eta = _posterior_draws(analysis, table, n, seed)
+    values = distribution.on_scale(analysis.study.family, theta, eta, type)
+    values[missing] = np.nan
+    return values
+
+
+def _posterior_draws(
+    analysis: Analysis, table: Table, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the parameters (count, r) and of the predictors (K, n, count).
+
+    Parameters that only shape the response about its mean stay at their estimates.
+    """
+    functionals, factor, *_ = analysis.uncertainty
+    errors = factor @ np.random.default_rng(seed).standard_normal((factor.shape[1], count))
+    theta = analysis.solution.theta + analysis.mean_has_params * functionals.theta(errors).T
+    return theta, analysis.predictors(table)[..., None] + functionals.model.evaluate(table, errors)
+
+
+def interval(analysis: Analysis, new: Any, kind: str, level: float, type: str, offset: Any) -> Band:
+    check_level(level)
+    check_choice(kind, ("confidence", "prediction"), "kind")
+    check_choice(type, ("response", "link"), "type")
+    require_linear(*analysis.study.model.terms)
+    if (kind, type) == ("prediction", "link"):
+        raise ValueError("A prediction interval is for the response: use type='response'.")
+    table, missing = analysis.study.encode(new, offset)
+    parts = [
+        _limits(analysis, take(table, rows), kind, level, type)
+        for rows in blocks(max(len(missing), 1), BLOCK_ROWS)
+    ]
+    columns = np.concatenate(parts, axis=1)
+    columns[:, missing] = np.nan
+    return Band(np.arange(len(missing), dtype=float), *columns)
+
+
+def _limits(analysis: Analysis, table: Table, kind: str, level: float, type: str) -> np.ndarray:
+    """The estimate, standard error, lower and upper limits, stacked."""
+    functionals, factor, _, df = analysis.uncertainty
+    eta, width = analysis.predictors(table), stats.t.ppf((1 + level) / 2, df)
+    se = np.linalg.norm(functionals.model.evaluate(table, factor), axis=-1)
+    if type == "link":
+        return np.stack([by_row(part) for part in (eta, se, eta - width * se, eta + width * se)])
+    mean = analysis.means(eta)
+    if kind == "prediction" and analysis.study.family.describe() == "gaussian, identity link":
+        spread = np.sqrt(se[0] ** 2 + analysis.scale)
+        return np.stack([mean, spread, mean - width * spread, mean + width * spread])
+    if kind == "confidence" and len(eta) == 1 and mean.ndim == 1 and not analysis.mean_has_params:
+        return _through_link(analysis, eta, se, mean, width)
+    return _simulated(analysis, table, mean, kind, level)
+
+
+def _through_link(
+    analysis: Analysis, eta: np.ndarray, se: np.ndarray, mean: np.ndarray, width: float
+) -> np.ndarray:
+    shifts = -width, -NUDGE, NUDGE, width
+    low, down, up, high = (analysis.means(eta + shift * se) for shift in shifts)
+    low, high = np.where(up >= down, [low, high], [high, low])
+    # A limit past a pole of the link comes back on the wrong side.
+    limits = np.where(low <= mean, low, -np.inf), np.where(high >= mean, high, np.inf)
+    return np.stack([mean, np.abs(up - down) / (2 * NUDGE), *limits])
+
+
+def _simulated(
+    analysis: Analysis, table: Table, mean: np.ndarray, kind: str, level: float
+) -> np.ndarray:
+    family, (theta, eta) = analysis.study.family, _posterior_draws(analysis, table, DRAWS, 0)
+    if kind == "confidence":
+        values = distribution.on_scale(family, theta, eta, "response")
+    else:
+        values = distribution.draws(family, theta, analysis.scale, eta, 1.0, 0)
+        mean = mean if mean.shape == values.shape[:-1] else values.mean(axis=-1)
+    limits = np.nanquantile(values, [(1 - level) / 2, (1 + level) / 2], -1, method="inverted_cdf")
+    return np.stack([mean, values.std(axis=-1), *limits])

@@ -1,0 +1,213 @@
+"""Plots of a fit's terms and of its residuals."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import spatial, special
+
+from jaxgam.bases.base import Basis
+from jaxgam.bases.surfaces import ThinPlate
+from jaxgam.errors import check_choice
+from jaxgam.results import diagnostics, estimates, intervals
+from jaxgam.results.analysis import Analysis
+from jaxgam.results.band import Band
+from jaxgam.results.drawing import draw_band, name_axes, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_POINTS = 3000
+SURFACE_GRID = 50
+MAP_RATIO = 4  # of the two ranges, up to which a surface is drawn to one scale
+NEAR = 0.1  # of its ranges: how far from any row a surface is still drawn
+_DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
+
+
+def plot_terms(
+    analysis: Analysis,
+    terms: str | Sequence[str] | None,
+    ax: Any,
+    level: float,
+    simultaneous: bool,
+    residuals: bool,
+    rug: bool,
+    surface: str,
+) -> "Figure":
+    check_choice(surface, ("contour", "perspective", "se"), "surface")
+    model, variables = analysis.study.model, analysis.study.encoding.variables
+    indices = _chosen_terms(analysis, terms)
+    figure, axes = panels(len(indices), ax)
+    for index, panel in zip(indices, axes, strict=False):
+        term = model.terms[index]
+        numbers = [key for key in term.inputs if not variables[key].categorical]
+        if len(numbers) == 2:
+            _draw_surface(analysis, panel, index, surface, rug and analysis.has_rows)
+            continue
+        band = _band(analysis, index, level, simultaneous)
+        name_axes(panel, variables[(numbers or term.inputs)[0]].label, term.label)
+        if len(term.inputs) == 2:
+            _draw_by_level(panel, band, number_first=numbers[0] == term.inputs[0])
+            continue
+        draw_band(panel, band)
+        if numbers and analysis.has_rows:
+            _draw_rows(analysis, panel, index, band, residuals, rug)
+    return figure
+
+
+def _chosen_terms(analysis: Analysis, terms: str | Sequence[str] | None) -> list[int]:
+    model, variables = analysis.study.model, analysis.study.encoding.variables
+
+    def drawable(index: int) -> bool:
+        term = model.terms[index]
+        kinds = sorted(variables[key].categorical for key in term.inputs)
+        return len(kinds) == 1 or kinds == [False, term.parametric]
+
+    labels = [terms] if isinstance(terms, str) else terms
+    indices = list(map(model.find, labels) if labels else filter(drawable, range(len(model.terms))))
+    if not indices or not all(map(drawable, indices)):
+        raise ValueError(
+            "Only a term of one variable, of a number and a factor, or a smooth of two "
+            "numbers can be drawn. For the rest, plot slices of fit.effect(label, at=...)."
+        )
+    return indices
+
+
+def _band(analysis: Analysis, index: int, level: float, simultaneous: bool) -> Band:
+    """A nonlinear smoother has no width, and is at every distinct x so that a jump stays sharp."""
+    term = analysis.study.model.terms[index]
+    if term.basis.linear:
+        return intervals.effect(analysis, term.label, None, level, 0, simultaneous)
+    x, shown = analysis.functionals.points(index)
+    if analysis.has_rows:
+        x = [np.unique(term.own_covariates(analysis.study.rows.table)[0])]
+        shown = analysis.study.encoding.variables[term.inputs[0]].decode(x[0])
+    curve = analysis.functionals.effect(index, x, analysis.estimate)
+    return Band(shown, curve, 0 * curve, curve, curve)
+
+
+def _draw_by_level(ax: "Axes", band: Band, number_first: bool) -> None:
+    x, levels = band.x.T if number_first else band.x.T[::-1]
+    drawn = len(ax.lines)
+    for level in dict.fromkeys(levels):
+        own = levels == level
+        parts = (values[own] for values in (band.estimate, band.se, band.lower, band.upper))
+        draw_band(ax, Band(np.array(list(x[own])), *parts), level)
+    # Given by hand, since matplotlib would leave out a label that starts with "_".
+    names = [str(level).replace("$", r"\$") for level in dict.fromkeys(levels)]
+    ax.legend(ax.lines[drawn:], names, fontsize="small")
+
+
+def _some(count: int) -> np.ndarray:
+    """At most `MAX_POINTS` rows, the same each time."""
+    return np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
+
+
+def _is_map(basis: Basis, ranges: np.ndarray) -> bool:
+    """Whether two variables share their units: if the term says so, or their ranges suggest it."""
+    isotropic = isinstance(basis, ThinPlate) and basis.spread[0] == basis.spread[1]
+    return bool(isotropic or ranges.max() < MAP_RATIO * ranges.min())
+
+
+def _draw_surface(analysis: Analysis, ax: Any, index: int, surface: str, rug: bool) -> None:
+    term, study = analysis.study.model.terms[index], analysis.study
+    low, high = analysis.functionals.ranges[index].T
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, SURFACE_GRID).T)).reshape(2, -1)
+    if surface == "se":
+        intervals.require_linear(term)
+        values = np.linalg.norm(intervals.effect_factor(analysis, index, list(grid)), axis=1)
+    else:
+        values = analysis.functionals.effect(index, list(grid), analysis.estimate)
+    rows = np.column_stack(term.own_covariates(study.rows.table))
+    rows = rows[_some(len(rows))]
+    if analysis.has_rows:
+        gaps, _ = spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
+        usual_gap = 1 / np.sqrt(len(np.unique(rows, axis=0)))
+        values[gaps > max(NEAR, 1.5 * usual_gap)] = np.nan
+    variables = [study.encoding.variables[key] for key in term.inputs]
+    x, z, values = (part.reshape(SURFACE_GRID, -1) for part in (*grid, values))
+    if surface == "perspective":
+        if ax.name != "3d":
+            figure, place = ax.figure, ax.get_subplotspec()
+            ax.remove()
+            ax = figure.add_subplot(place, projection="3d")
+        ax.plot_surface(x, z, values, cmap="viridis", linewidth=0)
+        ax.set_box_aspect(None, zoom=0.85)
+    else:
+        x, z, *shown = (variables[j % 2].decode(a) for j, a in enumerate([x, z, *rows.T]))
+        filled = ax.contourf(x, z, values, 12, cmap="YlOrRd" if surface == "se" else None)
+        ax.figure.colorbar(filled, ax=ax)
+        if x.dtype.kind == z.dtype.kind == "f" and _is_map(term.basis, high - low):
+            ax.set_aspect("equal")
+        if rug:
+            ax.scatter(*shown, **{**_DOTS, "color": "k", "s": 2})
+    name_axes(ax, *(variable.label for variable in variables))
+    title = f"standard error of {term.label}" if surface == "se" else term.label
+    ax.set_title(title, parse_math=False, fontsize="medium")
+
+
+def _draw_rows(
+    analysis: Analysis, ax: "Axes", index: int, band: Band, residuals: bool, rug: bool
+) -> None:
+    term, table = analysis.study.model.terms[index], analysis.study.rows.table
+    scale = term.scale(table)
+    rows = np.arange(analysis.solution.eta.shape[1]) if scale is None else np.flatnonzero(scale)
+    rows = rows[_some(len(rows))]
+    x = table[term.inputs[0]][rows]
+    shown = analysis.study.encoding.variables[term.inputs[0]].decode(x)
+    if residuals:
+        working = (
+            analysis.solution.score[term.predictor, rows]
+            / diagnostics.working_weights(analysis)[term.predictor, rows]
+        )
+        partial = working / (1 if scale is None else scale[rows])
+        partial += analysis.functionals.effect(index, [x], analysis.estimate)
+        ax.scatter(shown, partial, zorder=0, **_DOTS)
+        # A few huge working residuals must not flatten the curve.
+        low, high = np.quantile(partial, [0.03, 0.97])
+        low, high = np.nanmin([low, *band.lower]), np.nanmax([high, *band.upper])
+        if high > low:
+            ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+    if rug:
+        ax.plot(
+            shown,
+            np.full(len(x), 0.015),
+            "|",
+            color="k",
+            alpha=0.25,
+            transform=ax.get_xaxis_transform(),
+        )
+
+
+def check(analysis: Analysis, type: str | None, ax: Any) -> "Figure":
+    family = analysis.study.family
+    type = type or (
+        "quantile" if family.has_deviance and np.isfinite(analysis.loglik) else "deviance"
+    )
+    check_choice(type, ("deviance", "pearson", "quantile"), "type")
+    values, eta, leverage = (
+        np.reshape(column, (len(column), -1))[analysis.study.live, 0]
+        for column in (
+            diagnostics.residuals(analysis, type),
+            estimates.eta(analysis),
+            diagnostics.leverage(analysis),
+        )
+    )
+    figure, axes = panels(4, ax)
+    rows, name = _some(len(values)), f"{type} residual"
+    normal = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
+    axes[0].scatter(normal, np.sort(values[rows]), s=5)
+    axes[0].plot(normal, values.mean() + values.std() * normal, color="0.4", lw=1)
+    axes[1].scatter(eta[rows], values[rows], **_DOTS)
+    axes[2].hist(values, bins=40)
+    axes[3].scatter(leverage[rows], values[rows], **_DOTS)
+    names = (
+        ("normal quantile", name),
+        ("linear predictor", name),
+        (name, "rows"),
+        ("leverage", name),
+    )
+    for panel, (x, y) in zip(axes, names, strict=False):
+        name_axes(panel, x, y)
+    return figure

@@ -1,0 +1,256 @@
+"""A fit's covariance and tests on the host, in the coordinates that are reported."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgam.bases.shaped import ShapedBasis
+from jaxgam.errors import check_size
+from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
+from jaxgam.estimation.solution import Solution
+from jaxgam.fitting.inputs import Start
+from jaxgam.fitting.state import Status
+from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
+from jaxgam.inference import spectrum, tails
+from jaxgam.inference.covariance import covariance
+from jaxgam.results.equivalent import equivalent
+from jaxgam.runtime.programs import quick_jit
+from jaxgam.runtime.sizes import pad_rows, padded_rows, padded_width
+
+MAX_COVARIANCE = 6000
+STAND_IN_SIZE = 1200  # coefficients in all, once each term without a basis is given one
+BINDING = 1e-7  # a constraint binds if it is this near 0, as a share of the predictor's spread
+
+_covariance = quick_jit(covariance, scatters=False, static_argnames="expected")
+_marginal, _spectrum, _p_values, _widening, _wald_test = (
+    quick_jit(function, scatters=False)
+    for function in (
+        spectrum.marginal,
+        spectrum.spectrum,
+        spectrum.p_values,
+        spectrum.widening,
+        tails.wald_test,
+    )
+)
+
+
+def _run(program: Any, *arguments: Any) -> Any:
+    with jax.enable_x64(True):
+        return jax.device_get(program(*arguments))
+
+
+def _padded(values: np.ndarray, axes: int = 1) -> np.ndarray:
+    """Zeros after the leading axes, up to one of a few widths, so that terms share programs."""
+    spare = padded_width(len(values)) - len(values)
+    return np.pad(values, [(0, spare)] * axes + [(0, 0)] * (values.ndim - axes))
+
+
+class Uncertainty(NamedTuple):
+    """All that a band needs. ``factor @ factor.T`` is the covariance of the reported vector."""
+
+    functionals: Functionals  # of the model that has the stand-ins
+    factor: np.ndarray
+    at_fitted_lam: int  # so many leading columns; the rest are what choosing lam adds
+    reference_df: float  # of t quantiles
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A factor F stands for the covariance ``F Fᵀ`` of the vector that `Functionals` reports on.
+
+    ``design`` holds the same in the loop's own coordinates.
+    """
+
+    functionals: Functionals  # of the model with a stand-in for each term that has no small basis
+    exact: Model  # the model as it was fitted
+    layout: Layout
+    lam: np.ndarray  # in the design's units
+    design: Any  # a `Covariance` whose arrays are NumPy's
+    _spectra: dict[int, tuple[spectrum.Spectrum, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return self.layout.model
+
+    @property
+    def scale(self) -> float:
+        return float(self.design.scale)
+
+    @property
+    def reference_df(self) -> float:
+        return float(self.design.reference_df)
+
+    def reported(self, joint: np.ndarray) -> np.ndarray:
+        """Columns of the design's coefficients and the parameters, as reported vectors."""
+        coef, theta = np.split(joint, [len(self.design.gram)])
+        return self.functionals.reported(self.layout.to_model(coef), theta)
+
+    def _of_coef(self, coef: np.ndarray) -> np.ndarray:
+        """`reported`, for columns of coefficients that leave the parameters where they are."""
+        return self.reported(np.pad(coef, ((0, len(self.design.root) - len(coef)), (0, 0))))
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """The factor at the fitted lam, for φ = 1."""
+        return self.reported(self.design.root[:, self.design.root.any(axis=0)])
+
+    @property
+    def unreported_root(self) -> np.ndarray:
+        """The same for the model's coefficients as the loop leaves them."""
+        return self.layout.to_model(self.design.root[: len(self.design.gram)])
+
+    @cached_property
+    def lam_factor(self) -> np.ndarray:
+        """The first-order effect of the uncertainty in lam."""
+        return self.reported(self.design.lam_factor[:, self.design.lam_factor.any(axis=0)])
+
+    @cached_property
+    def factor(self) -> np.ndarray:
+        """The whole covariance."""
+        return np.hstack([self.root * np.sqrt(self.scale), self.lam_factor])
+
+    @cached_property
+    def bias_factor(self) -> np.ndarray:
+        """The part of it that is smoothing bias, ``φ H⁻¹ S H⁻¹``."""
+        penalty, size = self.lam @ self.layout.design.penalty, len(self.design.gram)
+        free = np.asarray(self.layout.design.free)
+        with_coef = self.design.root @ self.design.root[:size][free].T
+        return self.reported(with_coef * np.sqrt(penalty[free] * self.scale))
+
+    @cached_property
+    def edf(self) -> np.ndarray:
+        """The share of the fit's trace that each of the model's coefficients has."""
+        source, edf = self.layout.source, np.zeros(self.model.size)
+        edf[source[source >= 0]] = self.design.edf[source >= 0]
+        shared, projector = self.model.shared_lines[:2]
+        edf[shared] = np.diag(projector)
+        return edf
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The estimate; for a term with a stand-in, that of the stand-in."""
+        return self._of_coef((self.design.inverse @ self.design.signal)[:, None])[:, 0]
+
+    def centred_gram(self) -> np.ndarray:
+        """XᵀWX for the model's own columns, each less its weighted mean."""
+        gram, constant = self.design.gram, np.asarray(self.layout.design.constant)
+        columns = self.layout.to_design(self.model.canonical(np.eye(self.model.size)))
+        weighted = constant @ gram
+        columns -= constant.T @ np.linalg.lstsq(weighted @ constant.T, weighted @ columns)[0]
+        return columns.T @ gram @ columns
+
+    def _penalty(self, index: int) -> np.ndarray:
+        """One term's penalty at the fitted lam."""
+        return self.lam[self.model.slots[index]] @ self.model.terms[index].basis.penalty
+
+    @cached_property
+    def _to_reported(self) -> np.ndarray:
+        return self._of_coef(np.diag(1.0 * np.asarray(self.layout.design.free)))
+
+    def _spectrum(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
+        """A smooth's spectrum, and the regression of the design's coefficients on its own."""
+        if index not in self._spectra:
+            whole, span = self.design, self.model.spans[index]
+            own = self.model.estimated(index)
+            signal = whole.signal / (np.sqrt(self.scale) or np.nan)
+            rows = _padded(self._to_reported[span][own])
+            gram, signal, follow = _run(_marginal, whole.gram, whole.inverse, signal, rows)
+            penalty = _padded(self._penalty(index)[own])
+            flat = _padded(self.model.terms[index].basis.flat[own])
+            self._spectra[index] = _run(_spectrum, gram, signal, penalty, flat), follow
+        return self._spectra[index]
+
+    def p_values(self, index: int, estimate: np.ndarray) -> tuple[float, float | None]:
+        """A term's test against zero, and against its lines if it has both those and curves.
+
+        ``estimate`` is the term's own part of the reported vector.
+        """
+        term, own = self.model.terms[index], self.model.estimated(index)
+        if not own.any():
+            return np.nan, None
+        if not self._penalty(index).any():
+            factor = self.factor[self.model.spans[index]][own]
+            arguments = _padded(estimate[own]), _padded(factor @ factor.T, 2), self.reference_df
+            return float(_run(_wald_test, *arguments)), None
+        basis, (found, _) = self.exact.terms[index].basis, self._spectrum(index)
+        constraints = np.zeros((0, len(found.vectors)))
+        if isinstance(basis, ShapedBasis):
+            constraints = _padded(basis.constraints[:, own].T).T
+        chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
+        whole, beyond = _run(_p_values, found, chosen, constraints, self.reference_df)
+        return float(whole), float(beyond) if found.is_line.any() and found.is_curve.any() else None
+
+    def lam_error(self, index: int) -> np.ndarray:
+        """A factor for the error that choosing lam adds to one term.
+
+        A smooth's is averaged over its own lam. A parametric term's is that of `factor`.
+        """
+        if not self.model.terms[index].lam:
+            return self.lam_factor
+        chosen = self.model.chosen[self.model.slots[index]].any()
+        if not (chosen and self.scale > 0 and self.model.estimated(index).any()):
+            return self.root[:, :0]
+        found, follow = self._spectrum(index)
+        extra = _run(_widening, found)
+        return self._of_coef(follow.T @ extra[:, extra.any(axis=0)]) * np.sqrt(self.scale)
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.functionals, self.factor, self.root.shape[1], self.reference_df)
+
+
+def _penalized(study: Study, solution: Solution) -> tuple[Model, np.ndarray]:
+    """The model with a small penalized basis for every term, and its lam."""
+    terms, lam = list(study.model.terms), [solution.lam[slot] for slot in study.model.slots]
+    for j, term in enumerate(terms):
+        if not term.basis.penalized:
+            basis, lam[j] = equivalent(study, solution, j), np.ones(1)
+            terms[j] = replace(term, basis=basis, lam=(1.0,), df=np.nan)
+    return study.with_terms(terms).with_stand_ins(STAND_IN_SIZE), np.concatenate(lam)
+
+
+def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
+    """The shapes' constraints on the design's coefficients; those that do not bind are 0."""
+    rows = [np.zeros((0, layout.model.size + 1))]
+    spread = np.std(solution.eta) + np.std(solution.score) / np.mean(np.abs(solution.weights))
+    for (term, span), own in zip(study.model, layout.model.spans, strict=True):
+        if isinstance(term.basis, ShapedBasis):
+            constraints = term.basis.constraints
+            binds = constraints @ solution.coef[span] < BINDING * spread
+            rows.append(np.zeros((len(constraints), layout.model.size + 1)))
+            rows[-1][binds, own] = constraints[binds]
+    return np.vstack(rows)[:, layout.source] * layout.design.free
+
+
+def posterior(study: Study, functionals: Functionals, solution: Solution) -> Posterior:
+    """The posterior of a fit, from the expected information where the family has one."""
+    family, rows = study.family, solution.eta.shape[1]
+    model, lam = _penalized(study, solution)
+    remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
+    check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
+    layout = lay_out(model, study.rows.table, "direct", family, rows=padded_rows(rows))
+    design = layout.design
+    start = Start(np.zeros(design.free.size), solution.theta, layout.lam(lam))
+    inputs = padded_inputs(study, layout, lam, start)
+    inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
+    eta, held = pad_rows(solution.eta.T, design.rows).T, _binding(study, solution, layout)
+    expected = family.has_expected and family.information != "observed"
+    found = _run(_covariance, design, family, inputs, eta, held, expected)
+    if not np.isfinite(found.root).all():
+        raise ValueError(
+            "The fit has no covariance: the likelihood is flat or not at a maximum in some "
+            "direction. Look for separation, or for parameters that the data cannot tell apart."
+        )
+    return Posterior(
+        functionals if model is study.model else Functionals.of(study, model),
+        study.model,
+        # The rows are no longer needed, and are most of a design's memory.
+        replace(layout, design=replace(design, stacks=())),
+        np.minimum(layout.lam(lam) * design.lam_unit, np.finfo(float).max ** 0.4),
+        found._replace(weights=found.weights[:, :rows]),
+    )

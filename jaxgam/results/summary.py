@@ -1,0 +1,150 @@
+"""A fit's summary, as text, as HTML and as data frames."""
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxgam.bases.shaped import ShapedBasis
+from jaxgam.families.categorical import Categorical
+from jaxgam.families.quantile import Quantile
+from jaxgam.families.resistant import Robust
+from jaxgam.results import estimates
+from jaxgam.results.analysis import Analysis
+
+LEAST_P = 2e-16  # a smaller p-value says only that the approximations behind it have run out
+
+
+def _number(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.4g}"
+
+
+def _p_value(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return f"<{LEAST_P:g}" if value < LEAST_P else f"{value:.2g}"
+
+
+def _shown(table: pd.DataFrame) -> pd.DataFrame:
+    """The table as text, without its empty columns, and with edf first."""
+    names = sorted(table.dropna(axis=1, how="all"), key=lambda name: name != "edf")
+    return pd.DataFrame(
+        {name: table[name].map(_p_value if name.endswith("p") else _number) for name in names}
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Print it, or take the pandas frames ``coefficients``, ``terms`` and ``params``."""
+
+    heading: tuple[str, ...]
+    coefficients: pd.DataFrame
+    terms: pd.DataFrame
+    notes: tuple[str, ...]
+    params: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [_shown(one) for one in (self.coefficients, self.terms, self.params) if len(one)]
+
+    def __repr__(self) -> str:
+        tables = [table.to_string(col_space=9) for table in self._tables()]
+        return "\n\n".join(["\n".join(self.heading), *tables, "\n".join(self.notes)])
+
+    def _repr_html_(self) -> str:
+        heading, notes = ("<br>".join(map(html.escape, one)) for one in (self.heading, self.notes))
+        tables = "".join(table.to_html(escape=True) for table in self._tables())
+        body = f"<p>{heading}</p>{tables}<p>{notes}</p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def summarise(analysis: Analysis) -> Summary:
+    return Summary(
+        tuple(_heading(analysis)),
+        _coefficient_table(analysis),
+        _term_table(analysis),
+        tuple(_notes(analysis)),
+        _param_table(analysis),
+    )
+
+
+def _heading(analysis: Analysis) -> Iterator[str]:
+    study, family, solution = analysis.study, analysis.study.family, analysis.solution
+    yield from study.formulas
+    yield (
+        f"Family {family.describe()}; {analysis.n_rows:,} rows; "
+        f"{analysis.status!s} in {solution.n_iter} iterations"
+    )
+    figures = [
+        f"Deviance {solution.deviance:.6g} on {analysis.df_residual:.6g} df "
+        f"(null {analysis.null_deviance:.6g})"
+    ]
+    # A share needs a loss that is 0 for a perfect fit, which −2 × a log-likelihood is not.
+    from_zero = family.has_deviance or isinstance(family, Categorical | Quantile)
+    if from_zero and analysis.null_deviance > 0:
+        figures.append(f"deviance explained {1 - solution.deviance / analysis.null_deviance:.1%}")
+    if family.has_scale or not family.params:  # otherwise the parameters say it
+        figures.append(f"scale {analysis.scale:.6g}")
+    if family.has_likelihood:
+        figures.append(f"AIC {analysis.aic:.6g}")
+    yield ", ".join(figures)
+
+
+def _coefficient_table(analysis: Analysis) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {"estimate": estimates.coef(analysis), "se": estimates.se(analysis)}, dtype=float
+    )
+    ratio = table["estimate"] / table["se"]
+    table["t" if analysis.study.family.estimates_scale else "z"] = ratio
+    table["p"] = 2 * stats.t.sf(np.abs(ratio), analysis.uncertainty.reference_df)
+    return table
+
+
+def _term_table(analysis: Analysis) -> pd.DataFrame:
+    lams, slopes, tests = estimates.lam(analysis), analysis.slopes, analysis.tests
+    columns = {
+        "df": analysis.df,
+        "lam": {label: lam for label, lam in lams.items() if np.ndim(lam) == 0},
+        "p": {label: p for label, (p, _) in tests.items()},
+        "slope": {label: slope for label, (slope, _) in slopes.items()},
+        "slope se": {label: se for label, (_, se) in slopes.items()},
+        "nonlinear p": {label: p for label, (_, p) in tests.items() if p is not None},
+        "edf": analysis.edf,
+    }
+    return pd.DataFrame(columns, index=estimates.labels(analysis.study.model), dtype=float)
+
+
+def _param_table(analysis: Analysis) -> pd.DataFrame:
+    rows, errors = {}, estimates.params_se(analysis)
+    for name, values in estimates.params(analysis).items():
+        for index in np.ndindex(np.shape(values)):
+            label = f"{name}{list(index)}" if index else name
+            rows[label] = [np.asarray(one)[index] for one in (values, errors[name])]
+    return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "se"])
+
+
+def _notes(analysis: Analysis) -> Iterator[str]:
+    study, family = analysis.study, analysis.study.family
+    stand_ins = analysis.uncertainty.functionals.model
+    yield from analysis.notes
+    if len(family.levels) == 2:
+        yield f"{study.response} is 1 for {family.levels[1]!r}, and 0 for {family.levels[0]!r}."
+    if isinstance(family, Robust):
+        yield f"{analysis.n_damped} rows have less than half their weight: see robust_weights."
+    if not analysis.converged:
+        yield f"The fit did not converge. {analysis.status.message}"
+    if stand_ins.chosen.any():
+        yield f"Smoothness was chosen by {analysis.options.method.upper()}."
+    lams = estimates.lam(analysis)
+    for term, stand_in in zip(study.model.terms, stand_ins.terms, strict=True):
+        if np.ndim(lams.get(term.label, 0)):
+            yield f"{term.label} has lam {', '.join(map(_number, lams[term.label]))}."
+        if not term.basis.linear:
+            yield f"{term.label} is nonlinear and has no test: use the bootstrap."
+        elif isinstance(term.basis, ShapedBasis):
+            yield f"The tests and edf of {term.label} respect its shape; its band does not."
+        elif stand_in.basis is not term.basis:
+            yield f"{term.label} enters the covariance in low rank."
+    yield "Standard errors are from the Bayesian covariance."

@@ -1,0 +1,1 @@
+"""All that knows the platform: compiling, threads, devices, padding and chunk sizes."""

@@ -1,0 +1,62 @@
+"""The host's threads: how many to use, and keeping BLAS to one while a fit runs."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from jaxgam.runtime.devices import on_lone_cpu
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+THREADED_ROWS = 50_000  # from here on, NumPy works long enough without the GIL to repay a thread
+MOST_NUMPY_THREADS, MOST_CHUNK_THREADS = 8, 16
+
+_lock = threading.Lock()
+_restore = ExitStack()
+_users = 0
+
+
+def in_threads(function: Callable[[Item], Value], items: Sequence[Item], rows: int) -> list[Value]:
+    """``function`` of each item, where each is NumPy's work on so many rows."""
+    if rows < THREADED_ROWS or len(items) < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_NUMPY_THREADS)) as pool:
+        return list(pool.map(function, items))
+
+
+def chunk_pool() -> ThreadPoolExecutor:
+    """Threads for a batch's chunks: one small program cannot keep several cores busy."""
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_CHUNK_THREADS) if on_lone_cpu() else 1)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, in the whole process, until the last thread leaves.
+
+    A fit makes many small LAPACK calls. After each, OpenBLAS's idle threads spin on the cores
+    that XLA's own threads need, which doubles the time of a small fit.
+    """
+    global _users
+    with _lock:
+        if _users == 0:
+            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _restore.close()

@@ -1,0 +1,1 @@
+"""The file format and its migrations. See docs/saving.md."""
