@@ -19,7 +19,8 @@ def test_imports_go_one_way():
         allowed = LAYERS[: LAYERS.index(layer) + 1]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             parts = (getattr(node, "module", None) or "").split(".")
-            if parts[0] == "jaxgam" and ([*parts, ""])[1] not in allowed:
+            parts += [node.names[0].name] if parts == ["jaxgam"] else []
+            if parts[0] == "jaxgam" and parts[1] not in allowed:
                 upward.append((path.name, node.module))
     assert upward == []
 

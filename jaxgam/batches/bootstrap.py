@@ -183,6 +183,8 @@ class Bootstrap(Batch):
             if isinstance(terms, str)
             else terms or [one.label for one in model.terms if len(one.inputs) == 1]
         )
+        if not labels:
+            raise ValueError("Only terms of one variable are drawn. Plot effect(label) yourself.")
         figure, axes = panels(len(labels), ax)
         for label, panel in zip(labels, axes, strict=False):
             draw_band(panel, self.effect(label, **options))

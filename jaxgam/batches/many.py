@@ -29,6 +29,8 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.schema import stored
 
+CHANCE_DOUBTS = 0.02  # so many of a batch may look doubtful by chance, and draw no warning
+
 Read = Callable[[Frame, Any, Any], Study]  # from a table, its weights and its offset
 Alone = dict[int, Analysis | str]  # members with a design of their own, or why one has no fit
 
@@ -134,12 +136,11 @@ def of_responses(
     columns = Responses.of(study, given)
     members = fit_members(study, options, columns, len(columns))
 
-    asking = []
-    if any(term.growable for term in study.model.terms):
-        converged = map(int, np.flatnonzero(solved(members.status)))
-        asking = [i for i in converged if _asks_for_knots(_member(columns, members, i, options))]
+    reviews = _reviews(columns, members, options)
+    asking = [i for i, review in reviews.items() if review.terms != study.model.terms]
     alone = _fit_alone(study, members, asking, columns.study_of, options)
     report_failures(members.status)
+    _report_doubts({i: review.doubts for i, review in reviews.items()}, alone, len(columns))
     names = getattr(responses, "column_names", getattr(responses, "columns", range(len(columns))))
     return Many(study, members, as_fit, tuple(map(str, names)), options, columns, alone)
 
@@ -167,6 +168,7 @@ def of_groups(
     members = _unfitted(study, len(groups))
     alone = _fit_alone(study, members, range(len(groups)), study_of, options)
     report_failures(members.status)
+    _report_doubts({}, alone, len(groups))
     return Many(study, members, as_fit, tuple(groups), options, None, alone)
 
 
@@ -198,8 +200,22 @@ def _member(responses: Responses, members: Members, index: int, options: Options
     return Analysis(study, solution_at(study, *(part[index] for part in members)), options)
 
 
-def _asks_for_knots(member: Analysis) -> bool:
-    return knots.review(member.study, member.solution).terms != member.study.model.terms
+def _reviews(responses: Responses, members: Members, options: Options) -> dict[int, knots.Review]:
+    """What each member's residuals say of its knots, if the formula leaves any ``k`` open."""
+    reviews = {}
+    if any(term.growable for term in responses.study.model.terms):
+        for i in map(int, np.flatnonzero(solved(members.status))):
+            member = _member(responses, members, i, options)
+            reviews[i] = knots.review(member.study, member.solution)
+    return reviews
+
+
+def _report_doubts(doubts: dict[int, tuple[str, ...]], alone: Alone, count: int) -> None:
+    doubts = doubts | {i: fit.study.doubts for i, fit in alone.items() if isinstance(fit, Analysis)}
+    doubtful = sorted(i for i, messages in doubts.items() if messages)
+    if len(doubtful) > CHANCE_DOUBTS * count:
+        first = doubtful[0]
+        warn(f"{len(doubtful)} of {count} fits are doubtful. Number {first}: {doubts[first][0]}")
 
 
 def _fit_alone(

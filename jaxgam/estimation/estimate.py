@@ -11,10 +11,12 @@ from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options, run_all
 from jaxgam.families.exponential import Binomial
 from jaxgam.families.resistant import base_of
+from jaxgam.families.two_predictors import ZeroInflatedPoisson
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.likelihood import with_checked_family
 from jaxgam.formula.study import Study, with_bases
 
+NO_EXTRA_ZEROS = -3  # log odds, which is about where the weak prior holds them in a small table
 KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 
 
@@ -69,4 +71,11 @@ def no_optimum(study: Study, solution: Solution) -> str | None:
                 f"The response is {y[0]:g} in every row, so the likelihood has no optimum and "
                 "the data say nothing of the terms. Predictions are finite, and near that value."
             )
-    return solution.status.message if solution.status == Status.SEPARATED else None
+    if solution.status != Status.SEPARATED:
+        return None
+    if isinstance(study.family, ZeroInflatedPoisson) and solution.eta[1].max() < NO_EXTRA_ZEROS:
+        return (
+            "The data have no more zeros than a Poisson count gives, so the log odds of an extra "
+            "zero ran towards minus infinity. A weak prior now holds it. Use family='poisson'."
+        )
+    return solution.status.message

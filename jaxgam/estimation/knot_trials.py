@@ -9,25 +9,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxgam.bases.base import distinct
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.estimation.binned_fit import Candidate, by_reml, refitted
 from jaxgam.estimation.residuals_along import Residuals, bins_of
 
 BINS = 1000  # four for each knot of the largest trial
 FOLDS = 5  # every fifth block is left out together
 STRETCHES = 40  # long blocks, for noise that is known to be dependent
 BLOCKS_PER_DF = 2  # short blocks, which a curve of so many df can still bridge
-LAMS = np.exp(np.linspace(-25, 25, 101))
-
-
-class Candidate(NamedTuple):
-    """One basis, at the lam that REML gives it on all the rows."""
-
-    columns: np.ndarray  # at the bins
-    penalty: np.ndarray
-    df: float
 
 
 class Gains(NamedTuple):
@@ -61,7 +52,7 @@ class Trials:
         variance = residuals.noise.variance
         total, signal = np.bincount(bins, weights), np.bincount(bins, response)
         centres = np.bincount(bins, weights * x) / total
-        candidates = [_candidate(basis, centres, total, signal, variance) for basis in bases]
+        candidates = [by_reml(basis, centres, total, signal, variance) for basis in bases]
         return cls(bins, weights, response, variance, candidates)
 
     def across_stretches(self, stretches: np.ndarray) -> Gains:
@@ -98,7 +89,7 @@ class Trials:
             zip(all_weights - in_fold @ weights, all_signal - in_fold @ signal, strict=True)
         )
         predicted = np.array(
-            [[_fit(candidate, *one) for one in kept] for candidate in self.candidates]
+            [[refitted(candidate, *one) for one in kept] for candidate in self.candidates]
         )
         losses = [np.sum(one[fold] * (weights * one[fold] - 2 * signal), 1) for one in predicted]
         return np.array(losses), predicted * np.sqrt(in_fold @ weights)
@@ -107,33 +98,3 @@ class Trials:
 def stretches_of(x: np.ndarray) -> np.ndarray:
     """Each row's long block along x."""
     return bins_of(x, distinct(x), STRETCHES)
-
-
-def _gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """XᵀWX, with a ridge for the lines that these bins cannot tell apart."""
-    scaled = columns * np.sqrt(np.maximum(weights, 0))[:, None]
-    gram = scaled.T @ scaled
-    return gram + np.diag(1e-10 * (np.diag(gram) + np.sum(weights)))
-
-
-def _candidate(
-    basis: PiecewiseBasis, x: np.ndarray, weights: np.ndarray, signal: np.ndarray, variance: float
-) -> Candidate:
-    columns = basis.columns([x])
-    gram, penalty = _gram(columns, weights), basis.penalty[0] * ~basis.flat * weights.sum()
-    # These coordinates make the Gram matrix `shares`, and the penalty `1 − shares`.
-    shares, vectors = linalg.eigh(gram, gram + np.diag(penalty))
-    rough = np.einsum("i,ij,ij->j", penalty, vectors, vectors)
-    precisions = np.maximum(shares, 1e-300) + LAMS[:, None] * rough
-    explained = np.sum((signal @ columns @ vectors) ** 2 / precisions, 1)
-    complexity = np.sum(np.log(precisions), 1) - np.sum(~basis.flat) * np.log(LAMS)
-    best = np.argmin(variance * complexity - explained)
-    return Candidate(columns, LAMS[best] * penalty, float(np.sum(shares / precisions[best])) - 1)
-
-
-def _fit(candidate: Candidate, weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """The fit at every bin."""
-    matrix = _gram(candidate.columns, weights) + np.diag(candidate.penalty)
-    return candidate.columns @ linalg.cho_solve(
-        linalg.cho_factor(matrix), signal @ candidate.columns
-    )

@@ -32,7 +32,6 @@ EXACT_FIT = 1e-6  # residuals this small beside the predictor are rounding error
 # and from which there is a warning. Where many rows share each value of x, the least roughness
 # of the true curve shows as some inflation.
 SUSPECTED, CERTAIN, TIED = (1.25, 1e-2), (1.3, 1e-3), (2.5, 1e-3)
-TIED_ROWS = 4
 RICHER = 1.25  # among ties, the test needs this many times the knots that the curve does
 
 # Standard errors that a gain must exceed. Spare knots do no harm in independent noise.
@@ -195,19 +194,16 @@ def _is_strained(term: Term, residuals: Residuals, df: float) -> bool:
     return crowded or max(coarse, fine) > PATTERN
 
 
-def _is_tied(residuals: Residuals) -> bool:
-    return len(residuals.x) > TIED_ROWS * len(residuals.values)
-
-
 def _is_dependent(residuals: Residuals, bar: tuple[float, float]) -> bool:
-    inflation, p_value = TIED if _is_tied(residuals) else bar
+    inflation, p_value = TIED if residuals.tied else bar
     return residuals.noise.inflation > inflation and residuals.noise.p_value < p_value
 
 
 def _stretches(study: Study, index: int, suspects: dict[int, Residuals]) -> np.ndarray | None:
     """Long blocks of a spline's rows, or None if the noise seems independent.
 
-    They run along its own variable, the one with the most dependent noise, or the table.
+    They run along its own variable, the one with the most dependent noise, or the table. Evidence
+    that once took knots away stands, lest the rounds go to and fro.
     """
     own = suspects[index]
     dependent = [j for j, one in suspects.items() if _is_dependent(one, SUSPECTED)]
@@ -216,7 +212,9 @@ def _stretches(study: Study, index: int, suspects: dict[int, Residuals]) -> np.n
     if dependent:
         worst = max(dependent, key=lambda j: suspects[j].noise.inflation)
         return stretches_of(study.rows.table[study.model.terms[worst].inputs[0]][own.rows])
-    return stretches_of(np.arange(len(own.x), dtype=float)) if own.follow_row_order() else None
+    if own.follow_row_order():
+        return stretches_of(np.arange(len(own.x), dtype=float))
+    return stretches_of(own.x) if _was_shrunk(study.model.terms[index]) else None
 
 
 def _review_suspect(
@@ -236,7 +234,7 @@ def _review_suspect(
     now = ladder.index(term)
     # A gain below the variance that the term already has is not worth a warning.
     matters = gains.beyond(TO_WARN) & (gains.gain > trials.variance * term.basis.size)
-    unclear = _is_tied(residuals) and RICHER * chosen.basis.size > residuals.noise.knots
+    unclear = residuals.tied and RICHER * chosen.basis.size > residuals.noise.knots
     return _Verdict(
         chosen if term.growable and chosen.basis.size <= MAX_GROWN else term,
         limited=bool(matters[now, now:].any()) and not _may_grow(term),

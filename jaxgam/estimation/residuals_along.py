@@ -9,18 +9,27 @@ from scipy import interpolate, linalg, ndimage, sparse, special
 
 from jaxgam.bases.base import distinct, quantile_knots
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.splines import natural_spline
+from jaxgam.estimation.binned_fit import by_reml, refitted
 from jaxgam.estimation.solution import Solution
 from jaxgam.formula.study import Study
 
 COARSE_PARTS, FINE_PARTS = 4, 32  # bins between two knots: for a missed curve, and for a series
 
-# Dependence is what a spline far richer than any fit's still leaves between neighbouring bins.
+# Dependence is what a spline richer than any fit's still leaves between neighbouring bins.
 FEWEST_BINS, MOST_BINS, RICH_KNOTS = 30, 640, 160
+FEWEST_RICH_KNOTS, BINS_PER_KNOT = 30, 2.5
+TIED_ROWS = 4  # for each distinct x
 RICH_DEGREE = 5  # a cubic would leave part of a wave that has few knots to a turn
 EVEN_KNOTS = 8
 NEAR_BINS = 33  # the noise is measured over so many bins, as its variance may change along x
+LUMP_SHARE = 0.2  # of the rows at one end of y, from which that measure is not relied on
+LEAST_SHARE = 0.05  # of the mean variance, below which it is not believed
+LEAST_KNOWN_SCALE = 0.1  # counts that scatter less leave the standard errors too large anyway
 LEAST_NOISE = 1e-4  # of the curve's variance: below this, "noise" is the spline's own error
 REGIONS = 8  # the worst does not count, as a spline rings about a sharp feature
+LOCAL_SHARE = 0.55  # of a curve's bending, in two regions; noise puts under half there
+BESIDE_LOCAL = 1e-4  # a p-value that ringing about such a place seldom reaches
 TRIMMED_SHARE = 0.8  # of the bins, so that a few jumps or spikes do not count
 TRIMMED_MEAN = 0.438  # of χ² on 1 df, over that share
 TRIMMED_MARGIN = 1.1  # the trimmed mean varies more, so it overrules only when clearly lower
@@ -46,6 +55,8 @@ class Residuals:
     weights: np.ndarray
     basis: PiecewiseBasis
     coef: np.ndarray
+    lumpy: bool = False  # many rows share one response, or one score
+    known_scale: bool = False
 
     @classmethod
     def of(cls, study: Study, solution: Solution, index: int) -> "Residuals":
@@ -55,7 +66,12 @@ class Residuals:
             weights = study.rows.weights * (weights.sum() / study.rows.weights.sum())
         x, scale = table[term.inputs[0]], term.scale(table)
         assert isinstance(term.basis, PiecewiseBasis)
-        fitted = term.basis, solution.coef[study.model.spans[index]]
+        fitted = (
+            term.basis,
+            solution.coef[study.model.spans[index]],
+            _is_lumpy(study),
+            _knows_scale(study),
+        )
         if scale is None:
             return cls(slice(None), x, score, _positive(weights), *fitted)
         rows = np.flatnonzero(scale)
@@ -106,30 +122,83 @@ class Residuals:
         least = max(ROW_CORRELATION, 4 / np.sqrt(len(self.x)))
         return bool(self.score[1:] @ self.score[:-1] > least * size)
 
+    @property
+    def tied(self) -> bool:
+        return len(self.x) > TIED_ROWS * len(self.values)
+
     @cached_property
     def noise(self) -> Noise:
         """The noise's variance, and the evidence that it is dependent.
 
-        It does not depend on the knots of the fit. A cyclic term is looked at along the whole
-        of x, so its own curve, which may repeat too fast for any spline, stays out.
+        A curve has nothing left beyond the df that REML would give it, but dependent noise fades
+        only slowly. So the evidence is strongest just there, unless ties make the curve rough.
         """
         bins = bins_of(self.x, self.values, min(len(self.x) // 2, MOST_BINS))
-        count, response = bins.max() + 1, self.score if self.basis.period else self.partial
-        knots = min(count // 2, RICH_KNOTS)
+        finest = self._beyond(min((bins.max() + 1) // 2, RICH_KNOTS), bins)
+        if self.tied or finest.knots <= FEWEST_RICH_KNOTS:
+            return finest
+        df, is_local = self._by_reml(bins, finest)
+        knots = max(round(df), FEWEST_RICH_KNOTS)
+        if BINS_PER_KNOT * knots > bins.max():
+            return finest
+        nearest = self._beyond(knots, bins_of(self.x, self.values, round(BINS_PER_KNOT * knots)))
+        # A jump or a spike has no frequency at which it ends, so then only plain evidence counts.
+        if nearest.p_value < min(finest.p_value, BESIDE_LOCAL if is_local else 1):
+            return nearest._replace(variance=finest.variance)
+        return finest
+
+    def _by_reml(self, bins: np.ndarray, finest: Noise) -> tuple[float, bool]:
+        """The df of a spline on ample knots, and whether it bends mostly in one place."""
+        total, signal = np.bincount(bins, self.weights), np.bincount(bins, self._unexplained)
+        centres = np.bincount(bins, self.weights * self.x) / total
+        basis = natural_spline(quantile_knots(centres, finest.knots))
+        candidate = by_reml(basis, centres, total, signal, finest.variance)
+        slopes = np.diff(refitted(candidate, total, signal)) / np.diff(centres)
+        bending = np.sort([np.sum(part**2) for part in np.array_split(np.diff(slopes), REGIONS)])
+        return candidate.df, bool(bending[-2:].sum() > LOCAL_SHARE * bending.sum())
+
+    @property
+    def _unexplained(self) -> np.ndarray:
+        """The partial residuals, which do not depend on the fit's knots.
+
+        A cyclic term is looked at along the whole of x, so its own curve, which may repeat too
+        fast for any spline, stays out.
+        """
+        return self.score if self.basis.period else self.partial
+
+    def _beyond(self, knots: int, bins: np.ndarray) -> Noise:
+        """The noise in these bins, about an unpenalized spline of so many coefficients."""
+        count = bins.max() + 1
         least = LEAST_NOISE * np.mean(self.weights * self.curve**2) + 1e-300
+        least = max(least, LEAST_KNOWN_SCALE * self.known_scale)
         if count < FEWEST_BINS:
             _, scatter, freedom = _bin_sums(bins, self.score, self.weights)
             return Noise(max(scatter.sum() / (freedom.sum() or 1), least), 1, 1, knots)
 
-        left, spare = _about_rich_spline(self, response, bins, knots)
+        left, spare = _about_rich_spline(self, self._unexplained, bins, knots)
         sums, scatter, freedom = _bin_sums(bins, left, self.weights)
         variance = max(scatter.sum() / freedom.sum(), least)
         near_scatter, near_freedom = ndimage.uniform_filter1d([scatter, freedom], NEAR_BINS)
         near = near_scatter / np.maximum(near_freedom, 1e-6 * freedom.mean())
         # Rare events leave stretches with no scatter, which is no sign of a small variance.
-        inflation = _typical(sums**2 / spare / np.maximum((near + variance) / 2, near))
+        floor = (near + variance) / 2 if self.lumpy else max(LEAST_SHARE * variance, least)
+        # The inverse of an estimated variance is too large on average.
+        local = np.maximum(near * (1 + 2 / NEAR_BINS), floor)
+        inflation = _typical(sums**2 / spare / local)
         p_value = float(special.fdtrc(count - knots, len(self.x) - count, inflation))
         return Noise(variance, inflation, p_value, knots)
+
+
+def _is_lumpy(study: Study) -> bool:
+    y = study.rows.y
+    if y.ndim > 1 or study.family.refreshes or study.family.levels:
+        return True
+    return bool(max(np.mean(y == y.min()), np.mean(y == y.max())) > LUMP_SHARE)
+
+
+def _knows_scale(study: Study) -> bool:
+    family = study.family
+    return family.discrete and not (family.has_scale or family.refreshes)
 
 
 def bins_of(x: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

@@ -142,6 +142,7 @@ class Family:
     refreshes = False  # `refresh` is needed before the loss can be evaluated
     has_likelihood = True
     discrete = False
+    binary = False  # a user's likelihood, whose response turned out to be 0 or 1
     levels: tuple[str, ...] = ()  # the categories of the response, if it has any
     _mean: UserFunction | None = None
     _sample: UserFunction | None = None
@@ -184,7 +185,7 @@ class Family:
     @property
     def separable(self) -> bool:
         """Whether some responses are fitted best by an infinite predictor, on a log-like scale."""
-        return False
+        return self.binary
 
     @property
     def needs_precision(self) -> bool:
@@ -332,7 +333,8 @@ class Family:
 
         A categorical response arrives as codes into ``levels``.
         """
-        return self.replace(levels=levels), y, weights
+        binary = y.ndim == 1 and bool(np.all((y == 0) | (y == 1)))
+        return self.replace(levels=levels, binary=binary), y, weights
 
     def suffixes(self, count: int) -> list[str]:
         """What marks the terms and coefficients of each predictor."""

@@ -36,7 +36,7 @@ class Linked(Family):
 
     @property
     def separable(self) -> bool:
-        return self.has_edge and self.link.name in ("log", "logit", "probit", "cloglog")
+        return self.has_edge and self.link.name in ("log", "logit", "probit", "cloglog", "cauchit")
 
     def mean(self, eta: Array, **params: Array) -> Array:
         return self.link.inverse(eta)

@@ -33,7 +33,7 @@ from jaxgam.families.resistant import weighted_quantile
 
 # A wider corner flattens the fit where the spread varies with x. A narrower one has too few rows
 # in it for the loop to settle.
-REFERENCE_ROWS = 10  # with this many, it is `rounding` spreads wide
+REFERENCE_ROWS, TIED_REFERENCE_ROWS = 10, 20  # with this many, it is `rounding` spreads wide
 NARROWING = 0.5  # the power of n, so that the rows in the corner grow as √n
 TIED_NARROWING = 0.2  # slower among ties, lest a curve through counts become a staircase
 
@@ -271,7 +271,7 @@ class Quantile(Family):
         # A share in a tail is known as precisely, for its size, as a half is from fewer rows.
         rows = 4 * tail.share * (1 - tail.share) * tail.rows
         untied = (REFERENCE_ROWS / rows) ** NARROWING * spread
-        tied = (REFERENCE_ROWS / tail.rows) ** TIED_NARROWING * ties.gap
+        tied = (TIED_REFERENCE_ROWS / tail.rows) ** TIED_NARROWING * ties.gap
         return self.constants["rounding"] * jnp.maximum(untied, tied)
 
     def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:

@@ -193,7 +193,9 @@ def equations_solved(
     The last step is still taken, and leaves a small fraction of the tolerance.
     """
     loose = settings.loose or problem.design.binned or problem.design.may_cycle
-    tolerance = max(epsilon(step.coef) ** 0.75, LOOSE_TOLERANCE if loose else 0)
+    tolerance: Array | float = max(epsilon(step.coef) ** 0.75, LOOSE_TOLERANCE if loose else 0)
+    if problem.prior is not None:  # the weak prior's parabolas close in only slowly
+        tolerance = jnp.maximum(tolerance, LOOSE_TOLERANCE * separation.in_force(problem))
     small = jnp.abs(step.decrement) <= tolerance * working.scale + working.floor
     return jnp.isfinite(step.decrement) & small
 

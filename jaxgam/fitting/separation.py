@@ -110,9 +110,10 @@ def runs_away(
     # A step that is only rounding error says nothing, and a run moves by about 1 at a time.
     moving = move > 1e-3
     lost = stopping & (information < FAINT) & moving & (move > HOPELESS * (1 + distance) * unit)
+    doubtful = iteration >= 2 * LATE
     if adaptive:
         doubtful = (moving & (move > DOUBTFUL * distance * unit)) | (iteration >= LATE)
         absurd = jnp.sum(distance > ABSURD) > MANY * jnp.sum(live)
         doubtful |= absurd
-        lost |= (information < VANISHED) & (distance > FAR) & doubtful
+    lost |= (information < VANISHED) & (distance > FAR) & doubtful
     return jnp.any(live & lost)

@@ -22,6 +22,7 @@ def predictor_terms(
     predictor: int,
     family: Family,
     notes: list[str],
+    strata: np.ndarray | None,
 ) -> list[Term]:
     smooth = [term[0] for term in calls if any(call.builder for call in term)]
     products = [term for term in calls if not any(call.builder for call in term)]
@@ -56,10 +57,13 @@ def predictor_terms(
         main_effect = [Call(None, ((factor.source, "by"),), (), {}, None, factor.label)]
         if [factor.label] in ([call.label for call in term] for term in products):
             continue
+        if strata is not None and by_factor.is_within(key(factor.source, "by"), strata, table):
+            continue  # the strata hold the means
         alone = parametric_term(main_effect, [True], variables, table, predictor)
         smooths, wanted = by_factor.with_means(alone, code(products), smooths, table, notes)
         products = [main_effect] * wanted + products
-    return code(products) + smooths
+    terms = code(products) + smooths
+    return terms if strata is None else by_factor.beside_strata(terms, strata, table)
 
 
 def _has_levels(call: Call, variables: Mapping[str, Variable]) -> bool:

@@ -51,7 +51,8 @@ def with_means(
     if not all(term.basis.direct for term in curves) or not parametric:
         warn(
             f"{factor.label} was added to hold the mean of each level's curve, and takes the "
-            f"place of {names}. Beside re({factor.label}), use s(x, by=) with a number for k."
+            f"place of {names}. Beside re({factor.label}), use s(x, by=) with a number for k, "
+            "and keep the intercept."
         )
         return smooths, True
 
@@ -64,6 +65,26 @@ def with_means(
             f"take the place of {names}."
         )
     return smooths, False
+
+
+def beside_strata(terms: list[Term], strata: np.ndarray, table: Table) -> list[Term]:
+    """The terms, less what is constant within strata, which a partial likelihood cannot see."""
+    kept, lost = [], []
+    for term in terms:
+        if _constant_within(term, strata, table) and term.basis.n_lines:
+            lost.append(term.label)
+        elif term.level is not None and term.centred and is_within(term.by or "", strata, table):
+            kept.append(term.without_mean(table) if term.basis.direct else term)
+        else:
+            kept.append(term)
+    if lost:
+        warn(f"Dropped as aliased with the strata: {', '.join(lost)}. Each is constant in them.")
+    return kept
+
+
+def is_within(key: str, strata: np.ndarray, table: Table) -> bool:
+    """Whether a variable is constant within each stratum."""
+    return _takes_one_value(table[key], strata)
 
 
 def _takes_one_value(values: np.ndarray, codes: np.ndarray) -> bool:

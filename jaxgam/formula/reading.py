@@ -99,7 +99,7 @@ def read_study(
     offsets += [[]] * (len(predictors) - len(offsets))
     dropped = np.sum(~values.complete)
     notes = [f"{dropped} rows with missing values were dropped."] if dropped else []
-    terms = _terms(predictors, variables, rows.table, family, notes)
+    terms = _terms(predictors, variables, rows, family, notes)
     # With a line for each row or more, only a penalty on the lines makes the model estimable.
     if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
         terms = [term.shrunk() for term in terms]
@@ -117,7 +117,7 @@ def read_study(
         idle=everything.take(np.flatnonzero(values.complete & ~used)),
         complete=values.complete,
         live=used[values.complete],
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         labels=frame.labels(),
     )
     return study.with_terms([term.shrunk() for term in study.model.terms]) if select else study
@@ -260,14 +260,15 @@ def _implied_predictors(family: Family, given: list[_Predictor]) -> list[_Predic
 def _terms(
     predictors: list[_Predictor],
     variables: dict[str, Variable],
-    table: Table,
+    rows: Rows,
     family: Family,
     notes: list[str],
 ) -> list[Term]:
     """Every predictor's terms, with labels that tell the predictors apart."""
-    terms = []
+    terms, table = [], rows.table
+    strata = rows.y[:, -1].astype(np.intp) if predictors[0].parsed.strata else None
     for k, suffix in enumerate(family.suffixes(len(predictors))):
-        for term in predictor_terms(*predictors[k], variables, table, k, family, notes):
+        for term in predictor_terms(*predictors[k], variables, table, k, family, notes, strata):
             names = tuple(name + suffix for name in term.columns)
             terms.append(replace(term, label=term.label + suffix, columns=names))
     return terms

@@ -125,6 +125,19 @@ def _param_table(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "se"])
 
 
+def _unadjusted_factors(analysis: Analysis) -> Iterator[str]:
+    """A note for each factor that has a curve for each level, and no common one."""
+    terms, variables = analysis.study.model.terms, analysis.study.encoding.variables
+    common = {term.inputs for term in terms if term.by is None and not term.parametric}
+    own = (term for term in terms if term.centred and term.by and term.inputs not in common)
+    for by, inputs in dict.fromkeys((term.by or "", term.inputs) for term in own):
+        factor, x = variables[by].label, ", ".join(variables[key].label for key in inputs)
+        yield (
+            f"Each curve by {factor} is centred on its own rows, so {factor} compares the levels' "
+            f"means, not the levels at equal {x}. For that, add a common smooth of {x}."
+        )
+
+
 def _notes(analysis: Analysis) -> Iterator[str]:
     study, family = analysis.study, analysis.study.family
     stand_ins = analysis.uncertainty.functionals.model
@@ -137,6 +150,7 @@ def _notes(analysis: Analysis) -> Iterator[str]:
         yield f"The fit did not converge. {analysis.status.message}"
     if stand_ins.chosen.any():
         yield f"Smoothness was chosen by {analysis.options.method.upper()}."
+    yield from _unadjusted_factors(analysis)
     lams = estimates.lam(analysis)
     for term, stand_in in zip(study.model.terms, stand_ins.terms, strict=True):
         if np.ndim(lams.get(term.label, 0)):

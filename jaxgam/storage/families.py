@@ -19,6 +19,7 @@ SETTINGS = {
     "constants": "constants",
     "levels": "levels",
     "predictors": "predictors",
+    "binary": "binary",
     "ties": "ties",
     "most_cases": "most",
 }

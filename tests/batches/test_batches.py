@@ -37,7 +37,7 @@ def test_a_replicate_is_the_dense_fit_to_its_rows(fit):
 
 def test_replicates_depend_on_the_seed_alone(fit, monkeypatch):
     many = fit.bootstrap(40, seed=3, kind="bayesian")
-    monkeypatch.setattr(engine, "MAX_CHUNK", 4)
+    monkeypatch.setattr("jaxgam.runtime.sizes.CPU_CHUNK", (4, 2**22))
     np.testing.assert_allclose(
         fit.bootstrap(6, seed=3, kind="bayesian").deviance, many.deviance[:6]
     )

@@ -105,3 +105,16 @@ def test_the_eggs_do_not_follow_their_clusters(data_folder):
     fit = dependent_fit(formula, pd.read_csv(data_folder / "med.csv"), "T.surf", **options)
     # mgcv has 7.2, 2.4 and −4.9.
     assert fit.edf["s(T.surf)"] < 10 and fit.edf["s(Sal20)"] < 4 and fit.eta.min() > -6
+
+
+def test_dependence_is_seen_under_white_noise_in_a_short_series():
+    rng, x = np.random.default_rng(6), np.arange(500) / 500
+    latent = lfilter([0.3], [1, -0.8], rng.standard_normal(500))
+    data = {"t": x, "y": rng.poisson(np.exp(2 + np.sin(6 * x) + latent))}
+    assert dependent_fit("y ~ s(t)", data, "t", family="poisson").edf["s(t)"] < 10
+
+
+def test_a_batch_warns_of_its_members_dependence():
+    responses = np.column_stack([series(0.7), series(0)])
+    with pytest.warns(jg.FitWarning, match="1 of 2 fits.*Number 0.*dependent along 't'"):
+        jg.gam_many("~ s(t)", {"t": TIME}, responses=responses)

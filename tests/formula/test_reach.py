@@ -106,6 +106,6 @@ def test_an_edited_file(tmp_path):
     jg.gam("y ~ log(x)", {"x": X, "y": np.sin(9 * X)}).save(path := tmp_path / "fit")
     source = "nothing.__class__.__mro__.__class__(x)"
     with pytest.raises(ValueError, match="Unknown function"):
-        jg.load(edited(path, "Variable", {"source": source})).predict({"x": X})
+        jg.load(edited(path, "variable", {"expression": source})).predict({"x": X})
     with pytest.raises(ValueError, match="not one of the user's"):
-        jg.load(edited(path, "Encoding", {"functions": {"dict": [["log", {"record": 0}]]}}))
+        jg.load(edited(path, "encoding", {"functions": {"dict": [["log", {"record": 0}]]}}))

@@ -24,7 +24,7 @@ def answer():
 
 def start(*arguments, devices=1):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-m", "tests.batching.test_devices", *arguments]
+    command = [sys.executable, "-m", "tests.runtime.test_devices", *arguments]
     return subprocess.Popen(
         command, env=environment, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, text=True
     )
