@@ -20,6 +20,7 @@ from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.smooths import AMPLE_ROWS, CROWDED, FEW_KNOTS, MANY_KNOTS, cubic_spline
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
+from jaxgam.runtime.threads import in_threads
 
 MAX_GROWN = 250
 LIMITING = 0.9  # a term that uses this share of a given k may be limited by it
@@ -165,15 +166,21 @@ def _suspects(study: Study, solution: Solution) -> dict[int, Residuals]:
     A spline with more df than a few knots give may have absorbed dependent noise, and so hidden
     it. These are looked at too, if that is so of any.
     """
-    suspects, wiggly = {}, {}
-    for j, term in _splines(study):
-        if not np.isnan(term.lam[0]):
-            continue
-        residuals, df = Residuals.of(study, solution, j), _rough_df(study, solution, j)
-        if _was_shrunk(term) or _is_strained(term, residuals, df):
-            suspects[j] = residuals
-        elif term.growable and df > FEW_KNOTS:
-            wiggly[j] = residuals
+    open_splines = {j: term for j, term in _splines(study) if np.isnan(term.lam[0])}
+
+    def screen(index: int) -> tuple[Residuals | None, bool]:
+        """A spline's residuals if it is a suspect or wiggly, and whether it is a suspect."""
+        term, df = open_splines[index], _rough_df(study, solution, index)
+        residuals = Residuals.of(study, solution, index)
+        suspect = _was_shrunk(term) or _is_strained(term, residuals, df)
+        return (residuals if suspect or (term.growable and df > FEW_KNOTS) else None), suspect
+
+    suspects: dict[int, Residuals] = {}
+    wiggly: dict[int, Residuals] = {}
+    screened = in_threads(screen, list(open_splines), len(study.rows.y))
+    for j, (residuals, suspect) in zip(open_splines, screened, strict=True):
+        if residuals is not None:
+            (suspects if suspect else wiggly)[j] = residuals
     tested = [*suspects.values(), *(one for one in wiggly.values() if len(one.x) < HIDING_ROWS)]
     return suspects | wiggly if any(_is_dependent(one, SUSPECTED) for one in tested) else suspects
 

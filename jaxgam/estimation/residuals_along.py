@@ -24,6 +24,7 @@ RICH_DEGREE = 5  # a cubic would leave part of a wave that has few knots to a tu
 EVEN_KNOTS = 8
 NEAR_BINS = 33  # the noise is measured over so many bins, as its variance may change along x
 LUMP_SHARE = 0.2  # of the rows at one end of y, from which that measure is not relied on
+LUMP_ROWS = 10_000  # enough to tell
 LEAST_SHARE = 0.05  # of the mean variance, below which it is not believed
 LEAST_KNOWN_SCALE = 0.1  # counts that scatter less leave the standard errors too large anyway
 LEAST_NOISE = 1e-4  # of the curve's variance: below this, "noise" is the spline's own error
@@ -84,9 +85,10 @@ class Residuals:
         The products of pairs of scores have mean 0 in independent noise, however skewed it is.
         """
         cell, position = self.basis.locate(self.x)
-        bins = FINE_PARTS * cell + np.minimum(FINE_PARTS * position, FINE_PARTS - 1).clip(0)
-        bins, count = bins.astype(np.intp), FINE_PARTS * len(self.basis.table)
-        score = self.score / (np.max(np.abs(self.score)) or 1)
+        bins = (FINE_PARTS * position).astype(np.intp).clip(0, FINE_PARTS - 1)
+        bins += FINE_PARTS * cell
+        count = FINE_PARTS * len(self.basis.table)
+        score = self.score / (max(self.score.max(), -self.score.min()) or 1)
         squared = score**2
         sums, squares = np.bincount(bins, score, count), np.bincount(bins, squared, count)
         fourth_powers = squared @ squared
@@ -190,7 +192,7 @@ class Residuals:
 
 
 def _is_lumpy(study: Study) -> bool:
-    y = study.rows.y
+    y = study.rows.y[:: 1 + len(study.rows.y) // LUMP_ROWS]
     if y.ndim > 1 or study.family.refreshes or study.family.levels:
         return True
     return bool(max(np.mean(y == y.min()), np.mean(y == y.max())) > LUMP_SHARE)
