@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgam.errors import check_choice
 from jaxgam.families.exponential import Gaussian
-from jaxgam.families.names import as_family
+from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.fitting import local_scoring as loop
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.implicit import differentiable
@@ -76,7 +76,7 @@ def smooth_spline(
 def local_scoring(
     design: Design,
     y: Any,
-    family: Any,
+    family: FamilyLike,
     lam: Any = None,
     weights: Any = None,
     offset: Any = None,

@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.batches import paths
 from jaxgam.batches.bootstrap import Bootstrap, bootstrap
 from jaxgam.batches.paths import CrossValidation, Path
 from jaxgam.batches.resampling import Resampler
+from jaxgam.families.names import FamilyLike
 from jaxgam.fitting.state import Status
 from jaxgam.results import comparisons, diagnostics, estimates, intervals, plots, survival
 from jaxgam.results.analysis import Analysis
@@ -172,7 +175,9 @@ class Fit:
 
     # Predictions and bands.
 
-    def predict(self, new: Any, type: str = "response", *, offset: Any = None) -> np.ndarray:
+    def predict(
+        self, new: TableLike, type: str = "response", *, offset: ColumnLike | None = None
+    ) -> np.ndarray:
         """The prediction for each row of ``new``; NaN for a row with a missing value.
 
         ``type`` is ``"response"``, ``"link"``, or ``"terms"`` for a centred column for each
@@ -182,12 +187,12 @@ class Fit:
 
     def interval(
         self,
-        new: Any,
+        new: TableLike,
         *,
         kind: str = "confidence",
         level: float = 0.95,
         type: str = "response",
-        offset: Any = None,
+        offset: ColumnLike | None = None,
     ) -> Band:
         """A band for each row's mean, or with ``kind="prediction"`` for a new response.
 
@@ -196,7 +201,13 @@ class Fit:
         return intervals.interval(self._analysis, new, kind, level, type, offset)
 
     def draws(
-        self, new: Any, n: int, *, seed: int, type: str = "response", offset: Any = None
+        self,
+        new: TableLike,
+        n: int,
+        *,
+        seed: int,
+        type: str = "response",
+        offset: ColumnLike | None = None,
     ) -> np.ndarray:
         """n posterior draws of the prediction for each row of ``new``, along the last axis."""
         return intervals.draws(self._analysis, new, n, seed, type, offset)
@@ -204,7 +215,7 @@ class Fit:
     def effect(
         self,
         label: str,
-        at: Any = None,
+        at: ArrayLike | None = None,
         *,
         level: float = 0.95,
         derivative: int = 0,
@@ -229,7 +240,9 @@ class Fit:
         """
         return survival.baseline_hazard(self._analysis, self._hazard)
 
-    def survival(self, new: Any, times: Any, *, offset: Any = None) -> np.ndarray:
+    def survival(
+        self, new: TableLike, times: ArrayLike, *, offset: ColumnLike | None = None
+    ) -> np.ndarray:
         """The chance that each row of ``new`` survives past each time: (rows, times)."""
         return survival.survival(self._analysis, self._hazard, new, times, offset)
 
@@ -280,7 +293,7 @@ class Fit:
         self,
         terms: str | Sequence[str] | None = None,
         *,
-        ax: Any = None,
+        ax: AxesLike = None,
         level: float = 0.95,
         simultaneous: bool = False,
         residuals: bool = True,
@@ -298,7 +311,7 @@ class Fit:
         options = level, simultaneous, residuals, rug, surface
         return plots.plot_terms(self._analysis, terms, ax, *options)
 
-    def check(self, type: str | None = None, *, ax: Any = None) -> "Figure":
+    def check(self, type: str | None = None, *, ax: AxesLike = None) -> "Figure":
         """Four plots of the residuals; returns the Figure.
 
         By default they are quantile residuals where the family has a distribution.
@@ -314,8 +327,8 @@ class Fit:
         seed: int,
         kind: str = "cases",
         reselect: bool = False,
-        cluster: Any = None,
-        strata: Any = None,
+        cluster: ColumnLike | None = None,
+        strata: ColumnLike | None = None,
     ) -> Bootstrap:
         """n refits to resampled data.
 
@@ -338,7 +351,7 @@ class Fit:
         return paths.path(self._with_rows("path"), lam, Fit)
 
     def cross_validate(
-        self, folds: Any = 10, *, seed: int = 0, lam: Mapping[str, Any] | None = None
+        self, folds: int | ColumnLike = 10, *, seed: int = 0, lam: Mapping[str, Any] | None = None
     ) -> CrossValidation:
         """K-fold cross-validation. ``folds`` is K, or each row's fold as a name or an array.
 
@@ -384,7 +397,10 @@ def anova(*fits: Fit) -> pd.DataFrame:
 
 
 def load(
-    path: str | PathLike[str], *, family: Any = None, context: Mapping[str, Any] | None = None
+    path: str | PathLike[str],
+    *,
+    family: FamilyLike | None = None,
+    context: Mapping[str, Any] | None = None,
 ) -> Any:
     """Read what ``save`` wrote. No code in the file is run, nor is its formula evaluated.
 

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.batches.many import Many, of_groups, of_responses
 from jaxgam.errors import check_choice
 from jaxgam.estimation.estimate import prepared
@@ -13,7 +15,7 @@ from jaxgam.estimation.stages import Options
 from jaxgam.families.base import Family
 from jaxgam.families.categorical import Categorical
 from jaxgam.families.cox import PartialLikelihood
-from jaxgam.families.names import as_family
+from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.families.resistant import base_of
 from jaxgam.fit import Fit
 from jaxgam.fitting.design import Design
@@ -27,17 +29,17 @@ from jaxgam.runtime.threads import one_blas_thread
 
 def gam(
     formula: str | Sequence[str],
-    data: Any,
+    data: TableLike,
     *,
-    family: Any = "gaussian",
-    weights: Any = None,
-    offset: Any = None,
+    family: FamilyLike = "gaussian",
+    weights: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
     method: str = "reml",
     solver: str = "auto",
     missing: str = "raise",
     select: bool = False,
     max_iter: int = MAX_ITER,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     context: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a generalized additive model, minimising ``deviance + Σ lam_j ∫ f_j″(x)² dx``.
@@ -73,18 +75,18 @@ def gam(
 
 def gam_many(
     formula: str | Sequence[str],
-    data: Any,
+    data: TableLike,
     *,
     responses: Any = None,
-    by: Any = None,
-    family: Any = "gaussian",
-    weights: Any = None,
-    offset: Any = None,
+    by: ColumnLike | None = None,
+    family: FamilyLike = "gaussian",
+    weights: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
     method: str = "reml",
     solver: str = "auto",
     missing: str = "raise",
     max_iter: int = MAX_ITER,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     context: Mapping[str, Any] | None = None,
 ) -> Many:
     """Fit many models, each with its own smoothness and family parameters.
@@ -101,7 +103,7 @@ def gam_many(
     options = Options(method, solver, max_iter, np.dtype(dtype).name)
     frame, family, context = Frame(data), as_family(family), callers_variables(context)
 
-    def read(frame: Frame, weights: Any, offset: Any) -> Study:
+    def read(frame: Frame, weights: ColumnLike | None, offset: ColumnLike | None) -> Study:
         study = read_study(
             formula, frame, family, context, weights, offset, missing, with_response=by is not None
         )
@@ -115,7 +117,7 @@ def gam_many(
 
 def design(
     formula: str | Sequence[str],
-    data: Any,
+    data: TableLike,
     *,
     solver: str = "auto",
     context: Mapping[str, Any] | None = None,

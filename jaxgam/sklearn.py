@@ -3,7 +3,9 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
+from jaxgam.families.names import FamilyLike
 from jaxgam.formula.frames import Column, Frame
 from jaxgam.formula.names import backticked
 from jaxgam.formula.parse import sides
@@ -43,7 +45,7 @@ class _GAM(BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
         return dict(zip(names, columns, strict=True))
 
-    def _target(self, X: Any, y: Any, dtype: Any) -> np.ndarray:
+    def _target(self, X: Any, y: Any, dtype: DTypeLike | None) -> np.ndarray:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -53,7 +55,7 @@ class _GAM(BaseEstimator):
         return y
 
     def _fit(
-        self, data: dict[str, Column], y: np.ndarray, weights: np.ndarray, family: Any
+        self, data: dict[str, Column], y: np.ndarray, weights: np.ndarray, family: FamilyLike
     ) -> Self:
         given = {"df": self.df, "lam": self.lam, "k": self.k}
         context = {f"_{name}": value for name, value in given.items() if value is not None}
@@ -93,7 +95,7 @@ class _GAM(BaseEstimator):
         return values
 
 
-def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
     if sample_weight is None or isinstance(sample_weight, int | float):
         sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
     weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
@@ -123,7 +125,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         self,
         formula: str | None = None,
         *,
-        family: Any = "gaussian",
+        family: FamilyLike = "gaussian",
         df: float | None = None,
         lam: float | None = None,
         k: int | None = None,
@@ -133,7 +135,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         self.formula, self.family, self.df, self.lam, self.k = formula, family, df, lam, k
         self.method, self.select = method, select
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model."""
         data, y = self._columns(X, True), self._target(X, y, float)
         return self._fit(data, y, _weights(sample_weight, len(y)), self.family)
@@ -162,7 +164,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
         self.formula, self.df, self.lam, self.k = formula, df, lam, k
         self.method, self.select = method, select
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model."""
         data, y = self._columns(X, True), self._target(X, y, None)
         check_classification_targets(y)

@@ -6,7 +6,16 @@ from pathlib import Path
 
 import jaxgam
 
-LAYERS = ["errors", "runtime", "linalg", "families", "smoothers", "fitting", "inference"]
+LAYERS = [
+    "errors",
+    "arguments",
+    "runtime",
+    "linalg",
+    "families",
+    "smoothers",
+    "fitting",
+    "inference",
+]
 LAYERS += ["bases", "formula", "estimation", "results", "storage", "batches"]
 LAYERS += ["fit", "gam", "extensions", "core", "sklearn", "__init__"]
 PACKAGE = Path(jaxgam.__file__).parent

@@ -49,7 +49,7 @@ class Basis(ABC):
         return True
 
     @abstractmethod
-    def matrix(self, x: Covariates, derivative: int = 0) -> Any:
+    def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray | sparse.csr_array:
         """The (rows, size) matrix, dense or sparse, that takes coefficients to values."""
 
     def smoother(self, x: Covariates, scale: np.ndarray | None) -> Smoother:
@@ -96,7 +96,7 @@ class Basis(ABC):
     def columns(self, x: Covariates) -> np.ndarray:
         """`matrix`, dense."""
         matrix = self.matrix(x)
-        return matrix.toarray() if sparse.issparse(matrix) else matrix
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
     def lines(self, x: Covariates) -> np.ndarray:
         """The unpenalized columns."""
@@ -135,7 +135,7 @@ def row_product(matrices: Sequence[np.ndarray]) -> np.ndarray:
     return product
 
 
-def sparse_rows(columns: Sequence[Any], values: Sequence[Any], size: int) -> Any:
+def sparse_rows(columns: Sequence[Any], values: Sequence[Any], size: int) -> sparse.csr_array:
     """A sparse matrix whose row i has ``values[j][i]`` in column ``columns[j][i]``."""
     index, data = (np.stack(np.broadcast_arrays(*one), axis=1) for one in (columns, values))
     starts = np.arange(0, index.size + 1, len(columns))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -75,7 +74,7 @@ class NodeBasis(Basis):
             cell[:, hit], share[:, hit] = found[hit], np.eye(len(share), 1)
         return cell.astype(np.int32), share
 
-    def matrix(self, x: Covariates, derivative: int = 0) -> Any:
+    def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray | sparse.csr_array:
         no_derivative(derivative, "A smoother with no basis")
         cell, share = self.locate(x)
         between = sparse_rows(list(cell), list(share), len(self.nodes))

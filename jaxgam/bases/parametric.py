@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxgam.bases.base import Basis, Covariates, no_derivative, row_product, sparse_rows
 from jaxgam.bases.piecewise import PiecewiseBasis
@@ -86,7 +86,7 @@ class RandomLevels(Basis):
     def lam_unit(self) -> np.ndarray:  # type: ignore[override]
         return np.ones(1)
 
-    def matrix(self, x: Covariates, derivative: int = 0) -> Any:
+    def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray | sparse.csr_array:
         no_derivative(derivative, "A random effect")
         return sparse_rows([np.maximum(x[0], 0).astype(np.intp)], [1.0 * (x[0] >= 0)], self.levels)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxgam.bases.base import Covariates, distinct, nearest
 from jaxgam.bases.nodes import NodeBasis, pad_nodes
@@ -62,7 +63,7 @@ class CustomBasis(NodeBasis):
     options: dict[str, Any]
     linear: bool = False
 
-    def apply(self, x: Any, y: Any, weights: Any) -> Any:
+    def apply(self, x: Array, y: Array, weights: Array) -> Array:
         return self.function(x, y, weights, **self.options)
 
     def smoother(self, x: Covariates, scale: np.ndarray | None) -> Custom:

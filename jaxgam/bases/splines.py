@@ -6,10 +6,9 @@ and then curves that wiggle more and more, each with a mean square of 1.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from jaxgam.bases.base import Basis, Covariates, nearest, quantile_knots, sparse_rows
 from jaxgam.bases.piecewise import PiecewiseBasis, cubic_table
@@ -195,7 +194,7 @@ class ExactSplineBasis(Basis):
     def _unit(self, x: np.ndarray) -> np.ndarray:
         return (x - self.knots[len(self.knots) // 2]) / (self.knots[-1] - self.knots[0])
 
-    def matrix(self, x: Covariates, derivative: int = 0) -> Any:
+    def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray | sparse.csr_array:
         count, u = len(self.knots), self._unit(x[0])
         cell, weights = hermite(self._unit(self.knots), u, derivative, np)
         line = [(1.0, u), (0.0, 1.0), (0.0, 0.0), (0.0, 0.0)][derivative]

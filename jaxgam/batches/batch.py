@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.errors import MAX_CELLS, check_choice, check_size
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import usable
@@ -20,7 +21,7 @@ from jaxgam.storage.files import Saved
 AsFit = Callable[[Analysis], Any]  # the class `Fit`, which is built on batches
 
 
-def grouping(study: Study, value: Any, name: str) -> np.ndarray:
+def grouping(study: Study, value: ColumnLike, name: str) -> np.ndarray:
     """A grouping of the fitted rows, from a column's name or an array."""
     frame = Frame(study.labels)
     if isinstance(value, str) and value not in frame:
@@ -85,7 +86,9 @@ class Batch(Saved):
             )
         return {name: np.array(values) for name, values in params.items()}
 
-    def predict(self, new: Any, type: str = "response", *, offset: Any = None) -> np.ndarray:
+    def predict(
+        self, new: TableLike, type: str = "response", *, offset: ColumnLike | None = None
+    ) -> np.ndarray:
         """Each member's prediction for each row, of shape (rows, members); NaN if it failed."""
         check_choice(type, ("response", "link"), "type")
         table, missing = self._study.encode(new, offset)

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.bases.base import blocks
 from jaxgam.batches.batch import AsFit, Batch
 from jaxgam.batches.resampling import Resampler
@@ -18,6 +20,9 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.drawing import draw_band, name_axes, panels
 from jaxgam.storage.schema import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 BLOCK_CELLS = 4_000_000  # rows × replicates whose predictions are held at once
 
@@ -85,7 +90,7 @@ class Bootstrap(Batch):
     def effect(
         self,
         label: str,
-        at: Any = None,
+        at: ArrayLike | None = None,
         *,
         level: float = 0.95,
         derivative: int = 0,
@@ -103,14 +108,14 @@ class Bootstrap(Batch):
 
     def interval(
         self,
-        new: Any,
+        new: TableLike,
         *,
         kind: str = "confidence",
         level: float = 0.95,
         type: str = "response",
         simultaneous: bool = False,
         method: str = "bias-aware",
-        offset: Any = None,
+        offset: ColumnLike | None = None,
     ) -> Band:
         """A band for each row's mean, or with ``kind="prediction"`` for a new response."""
         check_choice(kind, ("confidence", "prediction"), "kind")
@@ -175,7 +180,9 @@ class Bootstrap(Batch):
             *_limits(estimate, values, level, simultaneous, "percentile"),
         )
 
-    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Any:
+    def plot(
+        self, terms: str | list[str] | None = None, *, ax: AxesLike = None, **options: Any
+    ) -> "Figure":
         """Each term of one variable with its band; options are those of `effect`."""
         model = self._study.model
         labels = (

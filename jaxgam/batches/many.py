@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 from tqdm import tqdm
 
+from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.batches.batch import AsFit, Batch
 from jaxgam.batches.responses import Responses
 from jaxgam.errors import warn
@@ -107,7 +108,9 @@ class Many(Batch):
             {k: v for k, v in columns.items() if np.ndim(v) == 1}, index=list(self.names)
         )
 
-    def predict(self, new: Any, type: str = "response", *, offset: Any = None) -> np.ndarray:
+    def predict(
+        self, new: TableLike, type: str = "response", *, offset: ColumnLike | None = None
+    ) -> np.ndarray:
         values = super().predict(new, type, offset=offset)
         for index, alone in self._alone.items():
             if isinstance(alone, Analysis) and alone.converged:
@@ -146,7 +149,13 @@ def of_responses(
 
 
 def of_groups(
-    read: Read, frame: Frame, by: Any, weights: Any, offset: Any, options: Options, as_fit: AsFit
+    read: Read,
+    frame: Frame,
+    by: ColumnLike | None,
+    weights: ColumnLike | None,
+    offset: ColumnLike | None,
+    options: Options,
+    as_fit: AsFit,
 ) -> Many:
     """One fit for each group of rows."""
     study = read(frame, weights, offset)
@@ -172,7 +181,7 @@ def of_groups(
     return Many(study, members, as_fit, tuple(groups), options, None, alone)
 
 
-def _groups(frame: Frame, by: Any) -> dict[str, np.ndarray]:
+def _groups(frame: Frame, by: ColumnLike | None) -> dict[str, np.ndarray]:
     """The rows of each group, by its name."""
     factor = as_factor(frame.argument(by, "by"))
     if np.isnan(factor.values).any():

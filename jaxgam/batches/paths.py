@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgam.arguments import AxesLike, ColumnLike
 from jaxgam.batches.batch import AsFit, Batch, grouping
 from jaxgam.errors import check_count
 from jaxgam.estimation import distribution
@@ -18,6 +19,9 @@ from jaxgam.formula.variables import take
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import name_axes, panels
 from jaxgam.storage.schema import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @stored("path")
@@ -43,7 +47,7 @@ class Path(Batch):
         """``n × deviance / df_residual²``."""
         return len(self._study.rows.y) * self.deviance / self.df_residual**2
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """GCV against lam; returns the Figure."""
         return _curve(
             self.lam[self._along].reshape(len(self), -1)[:, 0], self.gcv, 0, self._along, "GCV", ax
@@ -69,7 +73,7 @@ class CrossValidation:
         """The standard error of `mean`, from the spread of the folds."""
         return self.deviance.std(axis=1, ddof=1) / np.sqrt(self.deviance.shape[1])
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """The held-out deviance against lam; returns the Figure."""
         if not self.lam:
             raise ValueError("There is a curve to plot only with cross_validate(lam={...}).")
@@ -77,7 +81,9 @@ class CrossValidation:
         return _curve(lam, self.mean, self.se, label, "held-out deviance", ax)
 
 
-def _curve(lam: np.ndarray, values: np.ndarray, se: Any, label: str, name: str, ax: Any) -> Any:
+def _curve(
+    lam: np.ndarray, values: np.ndarray, se: Any, label: str, name: str, ax: AxesLike
+) -> "Figure":
     figure, (ax, *_) = panels(1, ax)
     ax.semilogx(lam, values)
     ax.fill_between(lam, values - se, values + se, alpha=0.25, lw=0)
@@ -114,7 +120,7 @@ def path(analysis: Analysis, lam: Mapping[str, Any], as_fit: AsFit) -> Path:
 
 
 def cross_validate(
-    analysis: Analysis, folds: Any, seed: int, lam: Mapping[str, Any] | None
+    analysis: Analysis, folds: int | ColumnLike, seed: int, lam: Mapping[str, Any] | None
 ) -> CrossValidation:
     study, (table, y, prior) = analysis.study, analysis.study.rows
     if not study.family.rowwise:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
+from jaxgam.arguments import ColumnLike
 from jaxgam.batches.batch import grouping
 from jaxgam.errors import check_choice, check_count
 from jaxgam.estimation import distribution
@@ -27,7 +27,14 @@ class Resampler:
     sizes: np.ndarray  # the clusters in each stratum; they are numbered a stratum at a time
 
     @classmethod
-    def of(cls, analysis: Analysis, kind: str, seed: int, cluster: Any, strata: Any) -> "Resampler":
+    def of(
+        cls,
+        analysis: Analysis,
+        kind: str,
+        seed: int,
+        cluster: ColumnLike | None,
+        strata: ColumnLike | None,
+    ) -> "Resampler":
         check_choice(kind, ("cases", "bayesian", "parametric", "wild"), "kind")
         study, rows = analysis.study, analysis.n_rows
         if kind == "wild" and study.family.name != "gaussian":

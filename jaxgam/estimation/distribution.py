@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxgam.families.base import Family, by_row
+from jaxgam.families.base import Family, Params, by_row
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 
 @partial(jax.jit, static_argnums=0)
 def _mapped(
-    function: Callable[..., Any], family: Family, params: Any, shared: Any, rows: Any
-) -> Any:
+    function: Callable[..., Any], family: Family, params: Params, shared: Any, rows: Any
+) -> Array:
     return jax.vmap(lambda *row: function(family, params, shared, *row))(*rows)
 
 
@@ -33,50 +34,56 @@ def _over_rows(
         return np.array(_mapped(function, family, params, shared, rows), float)[:count]
 
 
-def _mean(family: Family, params: Any, _: None, eta: Any) -> Any:
+def _mean(family: Family, params: Params, _: None, eta: Array) -> Array:
     return family.mean(eta, **params)
 
 
-def _own_mean(family: Family, params: None, _: None, eta: Any, theta: Any) -> Any:
+def _own_mean(family: Family, params: None, _: None, eta: Array, theta: Array) -> Array:
     return family.mean(eta, **family.unflatten(theta))
 
 
-def _density(family: Family, params: Any, scale: Any, eta: Any, y: Any, weight: Any) -> Any:
+def _density(
+    family: Family, params: Params, scale: Array, eta: Array, y: Array, weight: Array
+) -> Array:
     return family.density(y, eta, weight, scale, **params)
 
 
-def _deviance(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
+def _deviance(
+    family: Family, params: Params, _: None, eta: Array, y: Array, weight: Array
+) -> Array:
     own = family.row_params(params, weight)
     shortfall = family.saturated(y, **own) - family.loglik(y, eta, **own)
     return 2 * family.repeats(weight, weight) * shortfall
 
 
-def _score(family: Family, params: Any, _: None, eta: Any, y: Any, weight: Any) -> Any:
+def _score(family: Family, params: Params, _: None, eta: Array, y: Array, weight: Array) -> Array:
     own, repeats = family.row_params(params, weight), family.repeats(weight, weight)
     slope, bend = (of(family.loglik, 1)(y, eta, **own) for of in (jax.grad, jax.hessian))
     return repeats * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
 
 
-def _prepared(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> tuple[Any, Any]:
+def _prepared(
+    family: Family, params: Params, eta: Array, y: Array, weights: Array
+) -> tuple[Any, Any]:
     data, theta = family.prepare(y, weights, eta[:, 0]), family.flatten(params, eta.dtype)
     return family.refresh(data._replace(precision=weights), eta, theta), theta
 
 
 @jax.jit
-def _joint_scores(family: Family, params: Any, eta: Any, y: Any, weights: Any) -> Any:
+def _joint_scores(family: Family, params: Params, eta: Array, y: Array, weights: Array) -> Any:
     data, theta = _prepared(family, params, eta, y, weights)
     expansion = family.expand(data, eta, theta)
     return expansion.score, expansion.own_weights
 
 
 @jax.jit
-def _damping(family: Robust, params: Any, eta: Any, y: Any, weights: Any) -> Any:
+def _damping(family: Robust, params: Params, eta: Array, y: Array, weights: Array) -> Any:
     return family.damping(_prepared(family, params, eta, y, weights)[0], eta, params)
 
 
 def _draw(
-    family: Family, _: None, shared: Any, eta: Any, theta: Any, weight: Any, index: Any
-) -> Any:
+    family: Family, _: None, shared: Any, eta: Array, theta: Array, weight: Array, index: Array
+) -> Array:
     key = jax.random.fold_in(jax.random.key(shared[0]), index)
     return family.sample(key, eta, weight, shared[1], **family.unflatten(theta))
 
@@ -91,7 +98,7 @@ def _members_last(values: np.ndarray, eta: np.ndarray) -> np.ndarray:
     return np.moveaxis(values.reshape(*eta.shape[1:], *values.shape[1:]), 1, -1)
 
 
-def means(family: Family, params: Any, eta: np.ndarray) -> np.ndarray:
+def means(family: Family, params: Params, eta: np.ndarray) -> np.ndarray:
     """The response scale at predictors of shape (K, n)."""
     return _over_rows(_mean, family, params, None, eta)
 
@@ -110,23 +117,34 @@ def on_scale(family: Family, theta: np.ndarray, eta: np.ndarray, type: str) -> n
 
 
 def log_densities(
-    family: Family, params: Any, scale: float, eta: np.ndarray, y: Any, weights: Any
+    family: Family,
+    params: Params,
+    scale: float,
+    eta: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
     return _over_rows(_density, family, params, scale, eta, y, weights)
 
 
-def deviances(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+def deviances(
+    family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     return _over_rows(_deviance, family, params, None, eta, y, weights)
 
 
-def losses(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+def losses(
+    family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Deviances, or −2 × the log-likelihood where fitted parameters would move those."""
     if params:
         return -2 * log_densities(base_of(family), params, 1.0, eta, y, weights)
     return deviances(family, params, eta, y, weights)
 
 
-def scores(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -> np.ndarray:
+def scores(
+    family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """The score and each predictor's own observed weight, of shape (2, K, n)."""
     if family.refreshes or not family.rowwise:
         with jax.enable_x64(True):
@@ -134,7 +152,9 @@ def scores(family: Family, params: Any, eta: np.ndarray, y: Any, weights: Any) -
     return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)
 
 
-def damping(family: Robust, params: Any, eta: np.ndarray, y: Any, weights: Any) -> Any:
+def damping(
+    family: Robust, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> Any:
     """Each row's robustness weight, and the robust dispersion."""
     with jax.enable_x64(True):
         return jax.device_get(_damping(family, params, eta, y, weights))

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgam.bases.base import Covariates
 from jaxgam.bases.parametric import Parametric
@@ -73,7 +74,9 @@ class Functionals:
             zeros = jax.tree.map(np.zeros_like, family.params)
             return np.asarray(family.flatten(family.shifted(zeros, 1.0), float))
 
-    def points(self, index: int, at: Any = None) -> tuple[list[np.ndarray], np.ndarray]:
+    def points(
+        self, index: int, at: ArrayLike | None = None
+    ) -> tuple[list[np.ndarray], np.ndarray]:
         """Where to show a term: encoded, and as people know the values."""
         term = self.model.terms[index]
         variables = [self.variables[key] for key in term.inputs]

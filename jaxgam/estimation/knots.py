@@ -24,6 +24,7 @@ from jaxgam.runtime.threads import in_threads
 
 MAX_GROWN = 250
 LIMITING = 0.9  # a term that uses this share of a given k may be limited by it
+ROUGH_MARGIN = 0.97  # the rough df may fall this far short of the exact one
 FULL_SURFACE = 0.95
 PATTERN, FAINT_PATTERN = 3.0, 1.0  # normal scores
 HIDING_ROWS = 10_000  # with more, dependence that matters leaves a pattern whatever the fit
@@ -101,7 +102,10 @@ def _rough_df(study: Study, solution: Solution, index: int) -> float:
 
 def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
     """Whether a term has more than ``df`` degrees of freedom."""
-    return _rough_df(study, solution, index) > 0.97 * df and own_df(study, solution, index) > df
+    return (
+        _rough_df(study, solution, index) > ROUGH_MARGIN * df
+        and own_df(study, solution, index) > df
+    )
 
 
 def _full_surfaces(study: Study, solution: Solution) -> Iterator[str]:

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxgam.estimation import distribution
 from jaxgam.estimation.stacks import padded_arguments
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study
 from jaxgam.runtime.sizes import pad_rows, padded_rows
+from jaxgam.smoothers.protocol import Smoother
 
 
 class Solution(NamedTuple):
@@ -48,7 +50,7 @@ def solution_at(
 
 
 @jax.jit
-def _trace(smoother: Any, weights: Any, lam: Any, score: Any, coef: Any) -> Any:
+def _trace(smoother: Smoother, weights: Array, lam: Array, score: Array, coef: Array) -> Array:
     weighted = score + weights * smoother.evaluate(smoother.rough(coef))
     return smoother.trace(smoother.prepare(weights, lam), weighted)
 

@@ -7,19 +7,20 @@ the curves.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.errors import check_count, check_size, warn
 from jaxgam.estimation.estimate import report_doubts
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.stages import Options, plan, run, run_all
 from jaxgam.extensions.alternation import Outcome, alternate, moments
 from jaxgam.families.base import Family
-from jaxgam.families.names import as_family
+from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.families.ridge import Ridge
 from jaxgam.fit import Fit
 from jaxgam.formula.frames import Frame
@@ -32,6 +33,9 @@ from jaxgam.results.comparisons import comparable_loss
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.files import Saved
 from jaxgam.storage.schema import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TOLERANCE = 1e-3  # in standard deviations of an index
 KNOTS = 16
@@ -75,16 +79,16 @@ class IndexFit(Saved):
         """The fitted mean of each row; NaN at weight 0."""
         return self._study.in_place(self.fit.fitted, np.nan)
 
-    def index(self, new: Any) -> np.ndarray:
+    def index(self, new: TableLike) -> np.ndarray:
         """The indices of new rows, with a column for each."""
         table, missing = self._study.encode(new)
         return np.where(missing[:, None], np.nan, self._study.model.evaluate(table, self._coef)[0])
 
-    def predict(self, new: Any, type: str = "response") -> np.ndarray:
+    def predict(self, new: TableLike, type: str = "response") -> np.ndarray:
         """As `Fit.predict`; the ``"terms"`` are the curves."""
         return self.fit.predict(_columns(self.index(new).T), type)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Figure":
         """Each curve against its index, as `Fit.plot` draws it."""
         return self.fit.plot(**options)
 
@@ -162,7 +166,14 @@ def _refine(study: Study, coef: np.ndarray, options: str, max_iter: int) -> Outc
     return alternate(improve, with_curves(coef), TOLERANCE, max_iter)
 
 
-def _read(formula: str, data: Any, family: Any, context: Any, weights: Any, missing: str) -> Study:
+def _read(
+    formula: str,
+    data: TableLike,
+    family: FamilyLike,
+    context: Any,
+    weights: ColumnLike | None,
+    missing: str,
+) -> Study:
     study = read_study(formula, Frame(data), as_family(family), context, weights, None, missing)
     family, terms = study.family, study.model.terms
     if study.model.n_predictors > 1 or family.refreshes or not family.has_expected:
@@ -185,11 +196,11 @@ def _reported(study: Study, outcome: Outcome[_Estimate]) -> IndexFit:
 
 def smooth_link(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
-    family: Any = "gaussian",
+    family: FamilyLike = "gaussian",
     monotone: bool = True,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     missing: str = "raise",
     max_iter: int = 50,
     context: Mapping[str, Any] | None = None,
@@ -207,11 +218,11 @@ def smooth_link(
 
 def projection_pursuit(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     terms: int = 1,
-    family: Any = "gaussian",
-    weights: Any = None,
+    family: FamilyLike = "gaussian",
+    weights: ColumnLike | None = None,
     missing: str = "raise",
     max_iter: int = 50,
     context: Mapping[str, Any] | None = None,

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import integrate, special
 
+from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.bases.surfaces import robust_spread
 from jaxgam.errors import check_choice, check_level
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import fit_members, report_failures
 from jaxgam.estimation.stages import Options
 from jaxgam.families.base import by_row
-from jaxgam.families.names import as_family
+from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.fitting.batch import Members
 from jaxgam.fitting.state import solved
 from jaxgam.formula.expressions import unescape
@@ -28,6 +30,9 @@ from jaxgam.results.drawing import name_axes, panels
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.files import Saved
 from jaxgam.storage.schema import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 KERNELS = {
     "tricube": lambda u: np.maximum(1 - u**3, 0) ** 3,
@@ -48,7 +53,7 @@ class Neighbourhoods:
     span: float | None
     bandwidth: float | None
 
-    def __call__(self, indices: Any) -> np.ndarray:
+    def __call__(self, indices: np.ndarray | list[int]) -> np.ndarray:
         distance = np.linalg.norm(self.rows - self.targets[indices, None], axis=-1)
         width: Any = self.bandwidth
         if self.span is not None:
@@ -123,7 +128,7 @@ class LocalFit(Saved):
         columns, targets = (study.model.evaluate(one, units)[0] for one in (table, self._at))
         for i in np.flatnonzero(self.converged):
             eta, params = columns @ members.coef[i] + study.offset(table), members.theta[i]
-            kernel = self._near([i])[0]
+            kernel = self._near([int(i)])[0]
             rows = kernel > 0
             score, bend = (
                 kernel[rows]
@@ -137,7 +142,7 @@ class LocalFit(Saved):
         eta, width = self.eta, special.ndtri((1 + level) / 2) * se
         return Band(self.x, eta, se, eta - width, eta + width)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """`fitted` against the targets of one variable; returns the Figure."""
         if self.x.ndim > 1:
             raise ValueError("Only a fit of one variable is drawn. Plot x and fitted yourself.")
@@ -150,16 +155,16 @@ class LocalFit(Saved):
 
 def local_likelihood(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
-    family: Any = "gaussian",
-    at: Any = None,
+    family: FamilyLike = "gaussian",
+    at: ArrayLike | None = None,
     span: float | None = None,
     bandwidth: float | None = None,
     degree: int = 1,
     kernel: str = "tricube",
-    weights: Any = None,
-    offset: Any = None,
+    weights: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
     missing: str = "raise",
     context: Mapping[str, Any] | None = None,
 ) -> LocalFit:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import integrate
 
+from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.errors import warn
 from jaxgam.estimation.estimate import estimate
 from jaxgam.estimation.stages import Options, run_all
@@ -26,6 +27,9 @@ from jaxgam.results.drawing import name_axes, panels
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.files import Saved
 from jaxgam.storage.schema import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # In standard deviations of the transformed response. Each round of AVAS builds on the noise
 # of the last one's variance function, so it stops as soon as its changes are small.
@@ -76,7 +80,7 @@ class Transformed(Saved):
         variable, known, values = self._curve
         return np.interp(variable.encode(read_column(np.atleast_1d(y), "y")), known, values)
 
-    def predict(self, new: Any) -> np.ndarray:
+    def predict(self, new: TableLike) -> np.ndarray:
         """The response whose transformation is the fitted value: a median, not a mean."""
         variable, known, values = self._curve
         rising = np.maximum.accumulate(values)
@@ -84,7 +88,7 @@ class Transformed(Saved):
             raise ValueError("The transformation has no inverse. Use .fit.predict, or avas.")
         return np.interp(self.fit.predict(new), rising, known)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: AxesLike = None) -> "Figure":
         """The response's transformation, then each term's; returns the Figure."""
         figure, axes = panels(1 + len(self.fit.terms), ax)
         variable, known, values = self._curve
@@ -101,7 +105,11 @@ def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _read(
-    formula: str, data: Any, weights: Any, missing: str, context: Mapping[str, Any]
+    formula: str,
+    data: TableLike,
+    weights: ColumnLike | None,
+    missing: str,
+    context: Mapping[str, Any],
 ) -> tuple[Study, Study]:
     """The study of the terms, and the one whose only variable is the response."""
     frame = Frame(data)
@@ -151,9 +159,9 @@ def _transformed(
 
 def ace(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     missing: str = "raise",
     max_iter: int = 100,
     context: Mapping[str, Any] | None = None,
@@ -177,10 +185,10 @@ def ace(
 
 def avas(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     span: float = 0.7,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     missing: str = "raise",
     max_iter: int = 100,
     context: Mapping[str, Any] | None = None,

@@ -340,7 +340,7 @@ class Family:
         """What marks the terms and coefficients of each predictor."""
         return [f"@{k}" if k else "" for k in range(count)]
 
-    def shifted(self, params: Params, shift: Any) -> Params:
+    def shifted(self, params: Params, shift: Array | float) -> Params:
         """The parameters that give the same fit once ``shift`` is added to the predictor.
 
         It is asked only of a family that has no intercept.

@@ -107,7 +107,7 @@ class Ordinal(Categorical):
         steps = jnp.concatenate([raw[:1], jnp.exp(raw[1:])])
         return {"thresholds": jnp.tri(len(raw), dtype=steps.dtype) @ steps}
 
-    def shifted(self, params: Params, shift: Any) -> Params:
+    def shifted(self, params: Params, shift: Array | float) -> Params:
         raw = params["raw_thresholds"]
         return {"raw_thresholds": raw + shift * (np.arange(len(raw)) == 0)}
 

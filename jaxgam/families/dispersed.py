@@ -12,6 +12,7 @@ from scipy import stats
 
 from jaxgam.families.base import Params, floats, weighted_mean
 from jaxgam.families.exponential import Linked, Poisson, draw_poisson
+from jaxgam.families.links import LinkLike
 
 MAX_THETA = 1e6  # here a negative binomial is a Poisson, for any count that is likely to be met
 
@@ -73,7 +74,11 @@ class NegativeBinomial(Parametrised, Poisson):
     concave_links = ("log",)
 
     def __init__(
-        self, theta: float | None = None, link: Any = None, *, information: str | None = None
+        self,
+        theta: float | None = None,
+        link: LinkLike | None = None,
+        *,
+        information: str | None = None,
     ) -> None:
         super().__init__(link, information=information)
         self._declare("theta", theta, 0.0)
@@ -151,7 +156,11 @@ class Tweedie(Dispersed):
     dispersion = ("raw_phi", 1.0)
 
     def __init__(
-        self, power: float | None = None, link: Any = None, *, information: str | None = None
+        self,
+        power: float | None = None,
+        link: LinkLike | None = None,
+        *,
+        information: str | None = None,
     ) -> None:
         super().__init__(link, information=information)
         self._declare("power", power, 0.0, 1, 2)
@@ -220,7 +229,11 @@ class Beta(Parametrised):
     support = "values strictly between 0 and 1"
 
     def __init__(
-        self, precision: float | None = None, link: Any = None, *, information: str | None = None
+        self,
+        precision: float | None = None,
+        link: LinkLike | None = None,
+        *,
+        information: str | None = None,
     ) -> None:
         super().__init__(link, information=information)
         self._declare("precision", precision, 0.0)
@@ -282,7 +295,11 @@ class StudentT(Dispersed):
     dispersion = ("raw_sigma", 0.5)
 
     def __init__(
-        self, df: float | None = None, link: Any = None, *, information: str | None = None
+        self,
+        df: float | None = None,
+        link: LinkLike | None = None,
+        *,
+        information: str | None = None,
     ) -> None:
         super().__init__(link, information=information)
         self._declare("df", df, 1.5)

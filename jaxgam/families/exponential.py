@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln, xlogy
 from scipy import stats
 
 from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
-from jaxgam.families.links import LINKS, Function, Link, as_link
+from jaxgam.families.links import LINKS, LinkLike, as_link
 
 
 class Linked(Family):
@@ -24,9 +24,7 @@ class Linked(Family):
     support = "finite values"
     has_edge = False  # the response can lie on the edge of the mean's range
 
-    def __init__(
-        self, link: str | Link | Function | None = None, *, information: str | None = None
-    ) -> None:
+    def __init__(self, link: LinkLike | None = None, *, information: str | None = None) -> None:
         if information not in (None, "observed", "expected"):
             raise ValueError(f"information must be 'observed' or 'expected', not {information!r}.")
         self.link = as_link(link or self.default_link)

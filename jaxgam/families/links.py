@@ -103,6 +103,9 @@ LINKS = {
 }
 
 
+LinkLike = str | Link | Function
+
+
 def as_link(link: str | Link | Function) -> Link:
     """A `Link` from its name, itself, or an inverse link function."""
     if isinstance(link, Link):

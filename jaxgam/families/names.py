@@ -1,10 +1,13 @@
 """Families by name."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from jaxgam.errors import check_choice
 from jaxgam.families import categorical, cox, dispersed, exponential, matched, two_predictors
 from jaxgam.families.base import Family
+
+FamilyLike: TypeAlias = str | Family | type[Family] | Callable[..., Any]
 
 BY_NAME: dict[str, type[Family]] = {
     family.name: family

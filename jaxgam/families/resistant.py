@@ -25,7 +25,7 @@ from jaxgam.families.base import (
     weighted_mean,
 )
 from jaxgam.families.exponential import Binomial, Poisson
-from jaxgam.families.names import as_family
+from jaxgam.families.names import FamilyLike, as_family
 
 MAD = 0.6745  # the median of |z|, rounded as in R's rlm
 
@@ -87,7 +87,7 @@ class Robust(Family):
     information = "expected"
 
     def __init__(
-        self, family: Any = "gaussian", k: float | None = None, rho: str | Callable = "huber"
+        self, family: FamilyLike = "gaussian", k: float | None = None, rho: str | Callable = "huber"
     ) -> None:
         base = as_family(family)
         if base.refreshes or not base.rowwise:
@@ -153,7 +153,7 @@ class Robust(Family):
     def suffixes(self, count: int) -> list[str]:
         return self.base.suffixes(count)
 
-    def shifted(self, params: Params, shift: Any) -> Params:
+    def shifted(self, params: Params, shift: Array | float) -> Params:
         return self.base.shifted(params, shift)
 
     def report(self, params: Params) -> Params:

@@ -24,6 +24,9 @@ from jaxgam.smoothers.protocol import Smoother
 
 WINDOW = 12
 MAX_SWEEPS = 40
+CYCLING_SWEEPS = 3  # in each iteration, with smoothers that more sweeps might not settle
+SWEEP_MARGIN = 1e4  # the sweeps' last residual is this far below the loop's own tolerance
+LEAST_MOVE = 0.01  # in log lam; a search is only so precise, and chasing it would never end
 REDUCTION = 0.03  # of the equations' residual, in each iteration of local scoring
 MAX_TUNINGS = 60  # after this many iterations a cross-validated lam stays where it is
 MAX_WINDOW_TUNINGS = 8  # the same for a window, which holds whole rows and so moves in steps
@@ -144,7 +147,12 @@ class Sweeper:
         return smooth
 
     def solve(
-        self, coef: Array, score: Array, reduction: float, floor: Any, max_sweeps: int = MAX_SWEEPS
+        self,
+        coef: Array,
+        score: Array,
+        reduction: float,
+        floor: Array,
+        max_sweeps: int = MAX_SWEEPS,
     ) -> tuple[Array, Array]:
         """The change that solves the equations, and their squared residual before it."""
         change = jnp.zeros(coef.size + self.expansion.param_score.size, coef.dtype)
@@ -185,11 +193,11 @@ class Backfit:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
-    def start(self, problem: Problem, point: Point) -> Any:
+    def start(self, problem: Problem, point: Point) -> Array:
         self.lines = Lines(problem.design, self.settings.modified, point.coef.dtype)
         return jnp.zeros_like(point.lam)
 
-    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step:
+    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Array) -> Step:
         design, expansion = problem.design, working.expansion
         lam, df, settled = point.lam, memory, jnp.ones((), bool)
         if design.has_df or self.settings.method:
@@ -202,9 +210,13 @@ class Backfit:
                 settled = working.trusted & (working.iteration > 0)
 
         sweeper = Sweeper(design, self.lines, expansion, lam)
-        floor = dense.epsilon(lam) ** 0.75 * working.scale / 1e4 + working.floor
+        floor = dense.epsilon(lam) ** 0.75 * working.scale / SWEEP_MARGIN + working.floor
         change, residual = sweeper.solve(
-            point.coef, expansion.score, REDUCTION, floor, 3 if design.may_cycle else MAX_SWEEPS
+            point.coef,
+            expansion.score,
+            REDUCTION,
+            floor,
+            CYCLING_SWEEPS if design.may_cycle else MAX_SWEEPS,
         )
         change, theta = jnp.split(change, [point.coef.size])
         if theta.size and not self.settings.hold_params:
@@ -262,8 +274,7 @@ class Backfit:
                 # Copies of a resampled row must not count as confirming each other.
                 count = jnp.minimum(problem.observations, jnp.sum(problem.data.weights > 0))
                 best = tuning.minimise_gcv(trial, total, count, bounds)
-                # A search is only so precise, and chasing its last digits would never end.
-                moves = (jnp.abs(best - log_lam) > 0.01) & (working.iteration < MAX_TUNINGS)
+                moves = (jnp.abs(best - log_lam) > LEAST_MOVE) & (working.iteration < MAX_TUNINGS)
                 chosen = jnp.where(moves | first, best, log_lam)
             chosen = jnp.where(working.trusted, chosen, log_lam)
             if design.has_df:

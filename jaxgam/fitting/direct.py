@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,9 @@ from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
 from jaxgam.linalg import dense
 from jaxgam.smoothers.penalized import Spectrum, starting_lam
+
+# Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
+MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
 
 
 def information(
@@ -46,11 +48,13 @@ class Direct:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
-    def start(self, problem: Problem, point: Point) -> Any:
+    def start(self, problem: Problem, point: Point) -> selection.Memory:
         self.coarse = problem.design.coarsen(problem.data.weights)
         return selection.start(point)
 
-    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step:
+    def step(
+        self, problem: Problem, point: Point, working: WorkingModel, memory: selection.Memory
+    ) -> Step:
         design, method = problem.design, self.settings.method
         expansion = working.expansion
         whole = information(problem, point.eta, expansion.weights, self.coarse)
@@ -68,7 +72,7 @@ class Direct:
             return restrict(design, information(problem, eta, weights_at(eta, theta)))
 
         solve: Callable[[Array], Array]
-        settled, old = jnp.ones((), bool), memory
+        settled = jnp.ones((), bool)
         if method is None:
             factor = dense.cholesky(gram, lam @ design.penalty + ~design.free)
             solve = jax.tree_util.Partial(dense.solve, factor)
@@ -85,19 +89,7 @@ class Direct:
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
             if method != "ocv":
-                # The tilt is a small correction, for which the binned columns are ample.
-                rough = problem._replace(design=replace(design, stacks=self.coarse))
-                on_eta, on_theta = jax.vjp(
-                    lambda eta, theta: information(rough, eta, weights_at(eta, theta)),
-                    point.eta,
-                    point.theta,
-                )[1](restrict(design, choice.sensitivity))
-                # Under separation it would reward any lam that makes more weights vanish.
-                tilting = design.free & ~separation.in_force(problem)
-                tilt = jnp.where(tilting, rough.design.transpose(on_eta), 0)
-                memory = memory._replace(
-                    tilt=jnp.where(jnp.isfinite(tilt), tilt, old.tilt), theta_tilt=on_theta
-                )
+                memory = self._tilted(problem, point, weights_at, choice.sensitivity, memory)
 
         penalty = lam @ design.penalty
         gradient = score - penalty * point.coef
@@ -119,6 +111,31 @@ class Direct:
             settled,
             memory,
         )
+
+    def _tilted(
+        self,
+        problem: Problem,
+        point: Point,
+        weights_at: Callable[[Array, Array], Array],
+        sensitivity: Array,
+        memory: selection.Memory,
+    ) -> selection.Memory:
+        """The memory, with how the criterion moves through the weights at this point."""
+        design = problem.design
+        # The tilt is a small correction, for which the binned columns are ample.
+        rough = problem._replace(design=replace(design, stacks=self.coarse))
+
+        def gram_at(eta: Array, theta: Array) -> Array:
+            return information(rough, eta, weights_at(eta, theta))
+
+        on_eta, on_theta = jax.vjp(gram_at, point.eta, point.theta)[1](
+            restrict(design, sensitivity)
+        )
+        # Under separation it would reward any lam that makes more weights vanish.
+        tilting = design.free & ~separation.in_force(problem)
+        tilt = jnp.where(tilting, rough.design.transpose(on_eta), 0)
+        tilt = jnp.where(jnp.isfinite(tilt), tilt, memory.tilt)
+        return memory._replace(tilt=tilt, theta_tilt=on_theta)
 
 
 def _with_params(
@@ -146,7 +163,8 @@ def _with_params(
 def bound_params(step: Array, gradient: Array) -> Array:
     """Shorten a step that is long although the likelihood is nearly flat along it."""
     longest = jnp.max(jnp.abs(step))
-    return step * jnp.where(gradient @ step < 1e3 * longest, 3 / jnp.maximum(longest, 3), 1)
+    shortened = MAX_PARAM_STEP / jnp.maximum(longest, MAX_PARAM_STEP)
+    return step * jnp.where(gradient @ step < FLAT_SLOPE * longest, shortened, 1)
 
 
 def _match_targets(design: Design, gram: Array, lam: Array) -> Array:

@@ -25,7 +25,7 @@ Linear = Callable[[Array], Array]
 
 
 def differentiable(
-    design: Design, family: Family, inputs: Inputs, max_iter: Any, settings: Settings
+    design: Design, family: Family, inputs: Inputs, max_iter: int | Array, settings: Settings
 ) -> State:
     """`local_scoring`, with derivatives. A lam that the fit chose is held where it is."""
     size = design.free.size

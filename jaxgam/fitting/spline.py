@@ -26,7 +26,7 @@ class SplineFit(NamedTuple):
     values: Array
     slopes: Array
 
-    def predict(self, x: Any, derivative: int = 0) -> Array:
+    def predict(self, x: Array, derivative: int = 0) -> Array:
         """The spline or a derivative (up to the third) at x; it is a line beyond the ends."""
         if derivative not in (0, 1, 2, 3):
             raise ValueError(f"derivative must be 0, 1, 2 or 3, not {derivative!r}.")

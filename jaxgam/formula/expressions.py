@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest, warn
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
 from jaxgam.formula.misread import date_among
@@ -152,7 +153,7 @@ class Evaluator:
         constants: dict[Any, Any],
         functions: dict[str, Callable[..., Any]],
         context: Mapping[str, Any] | None = None,
-        fitted_rows: Any = slice(None),
+        fitted_rows: RowsLike = slice(None),
     ) -> None:
         self.frame, self.constants, self.functions = frame, constants, functions
         self.context, self.fitted_rows = context or {}, fitted_rows

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from jaxgam.arguments import RowsLike, TableLike
 from jaxgam.errors import warn
 from jaxgam.formula import times
 from jaxgam.formula.libraries import (
@@ -44,12 +45,12 @@ class Column(NamedTuple):
     def categorical(self) -> bool:
         return self.kind in ("text", "category")
 
-    def take(self, rows: Any) -> "Column":
+    def take(self, rows: RowsLike) -> "Column":
         integers = None if self.integers is None else self.integers[rows]
         return self._replace(values=self.values[rows], integers=integers)
 
 
-def level_name(value: Any) -> str:
+def level_name(value: object) -> str:
     """A level as text. 1 and 1.0 are the same level."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
@@ -178,7 +179,7 @@ class Labels(dict[str, Any]):
 class Frame:
     """A table whose columns are read when first asked for, so the others can hold anything."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: TableLike) -> None:
         self._read: dict[str, Column] = {}
         self._get: Callable[[Any], Any]
         self._whole: Frame | None = None  # the table that these rows were taken from

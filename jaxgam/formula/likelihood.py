@@ -1,14 +1,14 @@
 """Checking a user's likelihood before it is compiled."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgam.errors import warn
-from jaxgam.families.base import Family, UserFunction, traced_key
+from jaxgam.families.base import Family, Params, UserFunction, traced_key
 from jaxgam.families.resistant import Robust
 from jaxgam.formula.study import Study
 
@@ -31,7 +31,7 @@ def _checked(family: Family, y: np.ndarray, predictors: int) -> Family:
     if user is None:
         return family
 
-    def loglik(y: Any, eta: Any, params: Any) -> Any:
+    def loglik(y: Array, eta: Array, params: Params) -> Array:
         return family.loglik(y, eta, **params)
 
     arguments = y[0], np.zeros(() if predictors == 1 else predictors), family.params

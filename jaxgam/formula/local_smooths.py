@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgam.bases.base import Covariates, distinct
 from jaxgam.bases.local import local_basis, merge_ties
@@ -17,7 +18,13 @@ from jaxgam.formula.smooths import Built, check_df, check_variables
 _UNSET: Any = object()
 
 
-def _width(name: str, value: Any, lam: Any, df: Any, default: float | None = None) -> Any:
+def _width(
+    name: str,
+    value: Any,
+    lam: ArrayLike | None,
+    df: float | str | None,
+    default: float | None = None,
+) -> Any:
     """The span or bandwidth; None where df or cross-validation decides."""
     check_df(df)
     if (value is not _UNSET) + (lam is not None) + (df is not None) > 1:
@@ -39,7 +46,7 @@ def _too_few(x: Covariates) -> Built | None:
     return None
 
 
-def _check_window(span: Any, rows: int, needed: int) -> None:
+def _check_window(span: float | str | None, rows: int, needed: int) -> None:
     if span is not None and np.max(span) * rows + 1e-5 < needed:
         raise ValueError(f"span={span} holds fewer than {needed} of the {rows} rows. Raise it.")
 
@@ -64,7 +71,9 @@ def loess(
     return _too_few(x) or Built(local_basis(x, int(degree), True, span), span, df)
 
 
-def kernel(x: Covariates, bandwidth: Any = _UNSET, *, df: Any = None, lam: Any = None) -> Built:
+def kernel(
+    x: Covariates, bandwidth: Any = _UNSET, *, df: Any = None, lam: ArrayLike | None = None
+) -> Built:
     """``kernel(x)`` and ``kernel(x, z)``."""
     check_variables(x, 2)
     bandwidth = _width("bandwidth", bandwidth, lam, df)
@@ -72,7 +81,9 @@ def kernel(x: Covariates, bandwidth: Any = _UNSET, *, df: Any = None, lam: Any =
 
 
 def _running(lines: int) -> Callable[..., Built]:
-    def build(x: Covariates, span: Any = _UNSET, *, df: Any = None, lam: Any = None) -> Built:
+    def build(
+        x: Covariates, span: Any = _UNSET, *, df: Any = None, lam: ArrayLike | None = None
+    ) -> Built:
         check_variables(x, 1)
         span = _width("span", span, lam, df)
         _check_window(span, len(x[0]), lines)
@@ -93,7 +104,9 @@ def supersmoother(x: Covariates, *, bass: float = 0, ties: str = "merge") -> Bui
     return _too_few(x) or Built(RankedBasis(*at_values(x[0], 0, 2), "supsmu", options))
 
 
-def split_linear(x: Covariates, span: Any = _UNSET, *, lam: Any = None) -> Built:
+def split_linear(
+    x: Covariates, span: float | str | None = _UNSET, *, lam: ArrayLike | None = None
+) -> Built:
     """``split_linear(x)``."""
     check_variables(x, 1)
     span = _width("span", span, lam, None, 0.45 * len(x[0]) ** -0.2)

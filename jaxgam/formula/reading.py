@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgam.arguments import ColumnLike
 from jaxgam.errors import check_choice
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
@@ -60,8 +61,8 @@ def read_study(
     frame: Frame,
     family: Family,
     context: Mapping[str, Any],
-    weights: Any = None,
-    offset: Any = None,
+    weights: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
     missing: str = "raise",
     with_response: bool = True,
     select: bool = False,
@@ -178,8 +179,8 @@ def _evaluate(
     sources: list[str],
     frame: Frame,
     context: Mapping[str, Any],
-    weights: Any,
-    offset: Any,
+    weights: ColumnLike | None,
+    offset: ColumnLike | None,
     missing: str,
 ) -> _Values:
     evaluator = Evaluator(frame, {}, {}, context)

@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgam.bases import splines, surfaces
 from jaxgam.bases.base import Basis, Covariates, distinct, nearest, quantile_knots
@@ -42,7 +43,7 @@ def default_knots(rows: int, df: float | None) -> int:
     return count
 
 
-def check_df(df: Any) -> None:
+def check_df(df: float | str | None) -> None:
     if df is not None and not (isinstance(df, int | float | np.number) and 1 <= df < np.inf):
         raise ValueError(f"df must be a number of at least 1 (a straight line), not {df!r}.")
 
@@ -60,7 +61,7 @@ def _check_period(period: float | None) -> None:
         raise ValueError(f"period must be a positive number, not {period!r}.")
 
 
-def check_knots(knots: Any) -> np.ndarray:
+def check_knots(knots: ArrayLike | None) -> np.ndarray:
     """The user's knots, sorted."""
     knots = np.unique(np.asarray(knots, float))
     check_size(knots.size, MAX_KNOTS, "Knots", "Use fewer.")
@@ -108,9 +109,9 @@ def spline(
     x: Covariates,
     df: float | None = None,
     *,
-    lam: Any = None,
+    lam: ArrayLike | None = None,
     k: Any = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     period: float | None = None,
     shape: str | None = None,
     isotropic: bool = False,
@@ -136,7 +137,12 @@ def spline(
 
 
 def _curve(
-    x: Covariates, df: float | None, lam: Any, k: Any, knots: Any, period: float | None
+    x: Covariates,
+    df: float | None,
+    lam: ArrayLike | None,
+    k: Any,
+    knots: ArrayLike | None,
+    period: float | None,
 ) -> Built:
     _check_period(period)
     if knots is not None:
@@ -161,7 +167,12 @@ def _curve(
 
 
 def tensor_product(
-    interaction: bool, x: Covariates, *, lam: Any = None, k: Any = None, period: Any = None
+    interaction: bool,
+    x: Covariates,
+    *,
+    lam: ArrayLike | None = None,
+    k: Any = None,
+    period: Any = None,
 ) -> Built:
     """``te(x, z)``, and ``ti(x, z)``, which leaves out the main effects."""
     check_variables(x, 4)
@@ -190,7 +201,7 @@ def tensor_product(
     return Built(surfaces.tensor(margins, interaction), lam)
 
 
-def random_effect(x: Covariates, *, lam: Any = None) -> Built:
+def random_effect(x: Covariates, *, lam: ArrayLike | None = None) -> Built:
     """``re(group)``."""
     if len(x) != 1:
         raise ValueError("re() takes one grouping variable; for slopes, write re(group, by=x).")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxgam.arguments import ColumnLike, RowsLike, TableLike
 from jaxgam.bases import splines
 from jaxgam.errors import MAX_KNOTS, check_size
 from jaxgam.families.base import Family
@@ -25,7 +26,7 @@ class Rows(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
 
-    def take(self, rows: Any) -> "Rows":
+    def take(self, rows: RowsLike) -> "Rows":
         return Rows(take(self.table, rows), self.y[rows], self.weights[rows])
 
     def copy(self) -> "Rows":
@@ -57,7 +58,7 @@ class Study:
         return np.stack([sum((table[one] for one in keys), table[ROWS]) for keys in self.offsets])
 
     def encode(
-        self, data: Any, offset: Any = None, *, offsets: bool = True
+        self, data: TableLike, offset: ColumnLike | None = None, *, offsets: bool = True
     ) -> tuple[Table, np.ndarray]:
         """New rows as a table with no NaN in it, and which rows had a missing value."""
         frame = Frame(data)

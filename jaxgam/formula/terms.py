@@ -10,6 +10,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgam.bases import regression, splines
 from jaxgam.bases.base import Basis, Covariates, distinct, scaled
@@ -247,7 +248,7 @@ def parametric_term(
     return Term(name, predictor, inputs, Parametric(tuple(codings)), columns)
 
 
-def _breaks(x: np.ndarray, inner: int | None, knots: Any) -> np.ndarray:
+def _breaks(x: np.ndarray, inner: int | None, knots: ArrayLike | None) -> np.ndarray:
     """The ends of x, with the given knots or ``inner`` quantiles between them."""
     if x.min() == x.max():
         raise ValueError("its variable is constant.")
@@ -261,7 +262,7 @@ def _breaks(x: np.ndarray, inner: int | None, knots: Any) -> np.ndarray:
 
 
 def _b_spline(
-    x: np.ndarray, df: int | None = None, *, knots: Any = None, degree: int = 3
+    x: np.ndarray, df: int | None = None, *, knots: ArrayLike | None = None, degree: int = 3
 ) -> PiecewiseBasis:
     degree = check_count(degree, "degree", 0)
     check_size(degree, 20, "degree", "Add knots instead.")
@@ -275,7 +276,9 @@ def _b_spline(
     return regression.b_spline(breaks, degree)
 
 
-def _natural(x: np.ndarray, df: int | None = None, *, knots: Any = None) -> PiecewiseBasis:
+def _natural(
+    x: np.ndarray, df: int | None = None, *, knots: ArrayLike | None = None
+) -> PiecewiseBasis:
     if (df is None) == (knots is None):
         raise ValueError("give either df or knots.")
     inner = None if df is None else check_count(df, "df") - 1

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgam.arguments import RowsLike
 from jaxgam.formula.frames import Column, read_column
 
 _PROBE_ROWS = 500  # few enough that a slow function costs little more than its one whole call
@@ -20,7 +21,7 @@ class Invocation(NamedTuple):
     arguments: list[Any]
     keywords: dict[str, Any]
 
-    def run(self, rows: Any = slice(None)) -> Any:
+    def run(self, rows: RowsLike = slice(None)) -> Any:
         """What the function returns for copies of these rows."""
         arguments = [_plain(value, rows) for value in self.arguments]
         keywords = {name: _plain(value, rows) for name, value in self.keywords.items()}
@@ -52,7 +53,7 @@ class Invocation(NamedTuple):
         return False
 
 
-def _plain(value: Any, rows: Any) -> Any:
+def _plain(value: Any, rows: RowsLike) -> Any:
     if not isinstance(value, Column):
         return value
     if not value.categorical:

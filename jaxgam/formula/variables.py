@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest
 from jaxgam.formula.expressions import (
     Evaluator,
@@ -48,7 +49,7 @@ class Variable:
         return self.kind in ("factor", "group")
 
     @classmethod
-    def learn(cls, source: str, column: Column, role: str, rows: Any) -> "Variable":
+    def learn(cls, source: str, column: Column, role: str, rows: RowsLike) -> "Variable":
         """The encoding for a role: "number", "any", "by" or "group"."""
         kind = "date" if column.kind == "date" else "number"
         variable = cls(source, kind, exact=True, zone=column.zone)
@@ -120,7 +121,9 @@ class Variable:
         return as_dates(to_wall_clock(values, self.zone)) if self.kind == "date" else values
 
 
-def warn_of_lookalikes(frame: Frame, source: str, column: Column, rows: Any = slice(None)) -> None:
+def warn_of_lookalikes(
+    frame: Frame, source: str, column: Column, rows: RowsLike = slice(None)
+) -> None:
     """Warn of levels in these rows that are probably one, unless ``C(levels=)`` lists them."""
     node = tree(source)
     listed = any(isinstance(part, ast.keyword) and part.arg == "levels" for part in ast.walk(node))
@@ -182,5 +185,5 @@ class Encoding:
         }
 
 
-def take(table: Table, rows: Any) -> Table:
+def take(table: Table, rows: RowsLike) -> Table:
     return {key: values[rows] for key, values in table.items()}

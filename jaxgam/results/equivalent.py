@@ -5,36 +5,37 @@ large and small where the smoother's is. Its shrinkage factors are a power of th
 values, chosen to keep the trace. A nonlinear smoother is held at the windows that it chose.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from scipy import optimize
 
 from jaxgam.bases.nodes import Reduced
 from jaxgam.estimation.solution import Solution, final_smoother, own_df
 from jaxgam.formula.study import Study
 from jaxgam.linalg import dense
+from jaxgam.smoothers.protocol import Smoother
 
 MAX_RANK = 256
 
 
 @jax.jit
-def _modes(smoother: Any, weights: Any, lam: Any, score: Any, coef: Any, probes: Any) -> tuple:
+def _modes(
+    smoother: Smoother, weights: Array, lam: Array, score: Array, coef: Array, probes: Array
+) -> tuple:
     """The coefficients and the Gram matrix of the leading modes, by a randomized SVD."""
     factor, root = smoother.prepare(weights, lam), jnp.sqrt(weights)
     weighted = score + weights * smoother.evaluate(smoother.rough(coef))
     smooth = jax.linearize(lambda values: smoother.smooth(factor, values), weighted)[1]
 
-    def whitened(coef: Any) -> Any:
+    def whitened(coef: Array) -> Array:
         return root * smoother.evaluate(coef)
 
     lines = jax.vmap(whitened)(jnp.eye(smoother.n_lines, smoother.size))
     projector = dense.solve(dense.cholesky(lines @ lines.T), lines)
 
-    def curved(noise: Any) -> Any:
+    def curved(noise: Array) -> Array:
         coef = smooth(root * noise)
         return coef - smoother.line(projector @ whitened(coef))
 

@@ -1,10 +1,10 @@
 """Bands for a term and for predictions, and posterior draws."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
+from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.bases.base import Covariates, blocks
 from jaxgam.errors import MAX_CELLS, check_choice, check_count, check_level, check_size
 from jaxgam.estimation import distribution
@@ -30,7 +30,12 @@ def require_linear(*terms: Term) -> None:
 
 
 def effect(
-    analysis: Analysis, label: str, at: Any, level: float, derivative: int, simultaneous: bool
+    analysis: Analysis,
+    label: str,
+    at: ArrayLike | None,
+    level: float,
+    derivative: int,
+    simultaneous: bool,
 ) -> Band:
     check_level(level)
     index = analysis.study.model.find(label)
@@ -52,7 +57,9 @@ def effect_factor(analysis: Analysis, index: int, x: Covariates, derivative: int
     return functionals.effect(index, x, factor, derivative)
 
 
-def draws(analysis: Analysis, new: Any, n: int, seed: int, type: str, offset: Any) -> np.ndarray:
+def draws(
+    analysis: Analysis, new: TableLike, n: int, seed: int, type: str, offset: ColumnLike | None
+) -> np.ndarray:
     check_choice(type, ("response", "link"), "type")
     require_linear(*analysis.study.model.terms)
     table, missing = analysis.study.encode(new, offset)
@@ -76,7 +83,14 @@ def _posterior_draws(
     return theta, analysis.predictors(table)[..., None] + functionals.model.evaluate(table, errors)
 
 
-def interval(analysis: Analysis, new: Any, kind: str, level: float, type: str, offset: Any) -> Band:
+def interval(
+    analysis: Analysis,
+    new: TableLike,
+    kind: str,
+    level: float,
+    type: str,
+    offset: ColumnLike | None,
+) -> Band:
     check_level(level)
     check_choice(kind, ("confidence", "prediction"), "kind")
     check_choice(type, ("response", "link"), "type")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import spatial, special
 
+from jaxgam.arguments import AxesLike
 from jaxgam.bases.base import Basis
 from jaxgam.bases.surfaces import ThinPlate
 from jaxgam.errors import check_choice
@@ -28,7 +29,7 @@ _DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0,
 def plot_terms(
     analysis: Analysis,
     terms: str | Sequence[str] | None,
-    ax: Any,
+    ax: AxesLike,
     level: float,
     simultaneous: bool,
     residuals: bool,
@@ -180,7 +181,7 @@ def _draw_rows(
         )
 
 
-def check(analysis: Analysis, type: str | None, ax: Any) -> "Figure":
+def check(analysis: Analysis, type: str | None, ax: AxesLike) -> "Figure":
     family = analysis.study.family
     type = type or (
         "quantile" if family.has_deviance and np.isfinite(analysis.loglik) else "deviance"

@@ -1,11 +1,13 @@
 """A Cox model's baseline hazard and survival curves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.families.cox import Cox
 from jaxgam.formula.frames import Frame
@@ -53,7 +55,13 @@ def baseline_hazard(analysis: Analysis, baseline: Hazard) -> pd.DataFrame:
     return pd.DataFrame({**strata, "time": totals["time"], "cumulative_hazard": hazard})
 
 
-def survival(analysis: Analysis, baseline: Hazard, new: Any, times: Any, offset: Any) -> np.ndarray:
+def survival(
+    analysis: Analysis,
+    baseline: Hazard,
+    new: TableLike,
+    times: ArrayLike,
+    offset: ColumnLike | None,
+) -> np.ndarray:
     (totals, at), study = baseline, analysis.study
     times = np.atleast_1d(np.asarray(times, float))
     if times.ndim != 1 or not np.all(times >= 0):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxgam.estimation import distribution
-from jaxgam.families.names import as_family
+from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.results.analysis import Analysis
 from jaxgam.storage import archive, families, migration
 from jaxgam.storage.records import FunctionNeeded, Reader, Writer
@@ -36,7 +36,10 @@ def save(result: Analysis | Saved, path: str | PathLike[str]) -> None:
 
 
 def load(
-    path: str | PathLike[str], family: Any, context: Mapping[str, Any], as_fit: Callable[..., Any]
+    path: str | PathLike[str],
+    family: FamilyLike | None,
+    context: Mapping[str, Any],
+    as_fit: Callable[..., Any],
 ) -> Analysis | Saved:
     """What `save` was given. ``as_fit`` is handed to the batches that make fits."""
     roles = {} if family is None else families.functions_of(as_family(family))
