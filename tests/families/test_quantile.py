@@ -110,7 +110,7 @@ def test_zeros_in_part_of_the_range_do_not_bias_the_rest():
 def test_counts_are_fitted_within_a_step_of_their_quantile(level):
     rng = np.random.default_rng(0)
     x = rng.random(ROWS)
-    curve = fit(x, rng.poisson(1 + 6 * x), level).predict({"x": GRID})
+    curve = mean_curve(((x, rng.poisson(1 + 6 * x)) for _ in range(5)), level)
     assert np.abs(curve - stats.poisson(1 + 6 * GRID).ppf(level)).max() < 1
 
 
