@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 # The suite runs one process to a core, and idle BLAS threads would spin on the other's.
@@ -10,6 +13,9 @@ os.environ.setdefault(
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it, and so share programs
+    os.environ["JAXGAM_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxgam-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXGAM_CACHE_DIR"], ignore_errors=True)
 
 import jax
 import pytest

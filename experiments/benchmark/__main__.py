@@ -168,4 +168,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    os.environ["JAXGAM_CACHE_MB"] = "0"  # a first call is the first on the machine
     main()

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import spatial
+import scipy
 
 from jaxgam.bases.base import Covariates, distinct, quantile_knots
 from jaxgam.bases.nodes import NodeBasis, pad_nodes
@@ -32,7 +32,7 @@ class LocalBasis(NodeBasis):
         """The distance from each node within which there are so many rows."""
         assert self.ranks is not None
         held = self.counts > 0
-        distances = spatial.distance.cdist(self.nodes, self.nodes[held])
+        distances = scipy.spatial.distance.cdist(self.nodes, self.nodes[held])
         order = np.argsort(distances, axis=1)
         within = np.cumsum(self.counts[held][order], axis=1)
         last = np.stack([np.searchsorted(row[:-1], self.ranks - 1e-6) for row in within])

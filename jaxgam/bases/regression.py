@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.splines import natural_spline
@@ -17,7 +17,7 @@ def _unpenalized(knots: np.ndarray, table: np.ndarray) -> PiecewiseBasis:
 def b_spline(knots: np.ndarray, degree: int) -> PiecewiseBasis:
     """B-splines of any degree on the knots, ends included; lines beyond the ends."""
     padded = np.pad(knots, degree, mode="edge")
-    splines = BSpline(padded, np.eye(len(padded) - degree - 1), degree)
+    splines = scipy.interpolate.BSpline(padded, np.eye(len(padded) - degree - 1), degree)
     span = [knots[-1] - knots[0]]
     origins, widths = np.append(knots[0], knots), np.concatenate([span, np.diff(knots), span])
     table = np.stack(

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, spatial, special
+import scipy
+from scipy import linalg, special
 
 from jaxgam.bases.base import Basis, Covariates, no_derivative, row_product
 from jaxgam.bases.piecewise import PiecewiseBasis
@@ -16,7 +17,7 @@ SPARE_KNOTS, MAX_SPARE_KNOTS, MAX_RADIALS = 4, 1000, 4_000_000
 
 def _radial(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The Green's function of the bending energy, in two or three variables."""
-    r = spatial.distance.cdist(points, knots)
+    r = scipy.spatial.distance.cdist(points, knots)
     return (special.xlogy(r * r, r) if knots.shape[1] == 2 else -r) / (8 * np.pi)
 
 

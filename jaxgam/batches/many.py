@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from tqdm import tqdm
 
 from jaxgam.arguments import ColumnLike, TableLike
@@ -102,7 +102,9 @@ class Many(Batch):
                 columns[f"{kind.removesuffix('_values')} {label}"] = values
                 if kind == "p_values":
                     q, known = values.copy(), np.isfinite(values)
-                    q[known] = stats.false_discovery_control(values[known]) if known.any() else []
+                    q[known] = (
+                        scipy.stats.false_discovery_control(values[known]) if known.any() else []
+                    )
                     columns[f"q {label}"] = q
         return pd.DataFrame(
             {k: v for k, v in columns.items() if np.ndim(v) == 1}, index=list(self.names)

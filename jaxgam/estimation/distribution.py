@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxgam.families.base import Family, Params, by_row
 from jaxgam.families.resistant import Robust, base_of
+from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static="function")
 def _mapped(
     function: Callable[..., Any], family: Family, params: Params, shared: Any, rows: Any
 ) -> Array:
@@ -69,14 +70,14 @@ def _prepared(
     return family.refresh(data._replace(precision=weights), eta, theta), theta
 
 
-@jax.jit
+@quick_jit
 def _joint_scores(family: Family, params: Params, eta: Array, y: Array, weights: Array) -> Any:
     data, theta = _prepared(family, params, eta, y, weights)
     expansion = family.expand(data, eta, theta)
     return expansion.score, expansion.own_weights
 
 
-@jax.jit
+@quick_jit
 def _damping(family: Robust, params: Params, eta: Array, y: Array, weights: Array) -> Any:
     return family.damping(_prepared(family, params, eta, y, weights)[0], eta, params)
 

@@ -5,7 +5,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, linalg, ndimage, sparse, special
+import scipy
+from scipy import linalg, sparse, special
 
 from jaxgam.bases.base import distinct, quantile_knots
 from jaxgam.bases.piecewise import PiecewiseBasis
@@ -180,7 +181,7 @@ class Residuals:
         left, spare = _about_rich_spline(self, self._unexplained, bins, knots)
         sums, scatter, freedom = _bin_sums(bins, left, self.weights)
         variance = max(scatter.sum() / freedom.sum(), least)
-        near_scatter, near_freedom = ndimage.uniform_filter1d([scatter, freedom], NEAR_BINS)
+        near_scatter, near_freedom = scipy.ndimage.uniform_filter1d([scatter, freedom], NEAR_BINS)
         near = near_scatter / np.maximum(near_freedom, 1e-6 * freedom.mean())
         # Rare events leave stretches with no scatter, which is no sign of a small variance.
         floor = (near + variance) / 2 if self.lumpy else max(LEAST_SHARE * variance, least)
@@ -236,7 +237,9 @@ def _about_rich_spline(
     coarse = quantile_knots(values, size // EVEN_KNOTS + 2)
     places = np.linspace(0, len(coarse) - 1, size - RICH_DEGREE + 1)
     knots = np.pad(np.interp(places, np.arange(len(coarse)), coarse), RICH_DEGREE, "edge")
-    columns = interpolate.BSpline.design_matrix(x.clip(values[0], values[-1]), knots, RICH_DEGREE)
+    columns = scipy.interpolate.BSpline.design_matrix(
+        x.clip(values[0], values[-1]), knots, RICH_DEGREE
+    )
     weighted = sparse.diags_array(weights) @ columns
     gram = (columns.T @ weighted).toarray()
     lower = linalg.cholesky(gram + np.diag(1e-10 * np.diag(gram) + 1e-300), lower=True)

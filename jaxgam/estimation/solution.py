@@ -10,6 +10,7 @@ from jaxgam.estimation import distribution
 from jaxgam.estimation.stacks import padded_arguments
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study
+from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 from jaxgam.smoothers.protocol import Smoother
 
@@ -49,7 +50,7 @@ def solution_at(
     )
 
 
-@jax.jit
+@quick_jit
 def _trace(smoother: Smoother, weights: Array, lam: Array, score: Array, coef: Array) -> Array:
     weighted = score + weights * smoother.evaluate(smoother.rough(coef))
     return smoother.trace(smoother.prepare(weights, lam), weighted)

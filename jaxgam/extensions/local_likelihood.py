@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import integrate, special
+from scipy import special
 
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.bases.surfaces import robust_spread
@@ -108,7 +109,7 @@ class LocalFit(Saved):
             return by_row(self._own())
         (x,) = (values for key, values in self._at.items() if key != ROWS)
         order = np.argsort(x)
-        rise = integrate.cumulative_trapezoid(self._own(1)[0, order], x[order], initial=0)
+        rise = scipy.integrate.cumulative_trapezoid(self._own(1)[0, order], x[order], initial=0)
         return rise[np.argsort(order)]
 
     @property

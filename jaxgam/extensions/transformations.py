@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import integrate
+import scipy
 
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.errors import warn
@@ -210,7 +210,7 @@ def avas(
         grid = np.unique(theta)
         table = {"x": grid, ROWS: 0 * grid}
         slope = np.exp(-sizes.model.evaluate(table, run_all(sizes, Options()).coef)[0])
-        return np.interp(theta, grid, integrate.cumulative_trapezoid(slope, grid, initial=0))
+        return np.interp(theta, grid, scipy.integrate.cumulative_trapezoid(slope, grid, initial=0))
 
     context = callers_variables(context)
     with one_blas_thread():

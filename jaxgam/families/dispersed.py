@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from jax.scipy.special import logsumexp, polygamma, xlogy
-from scipy import stats
 
 from jaxgam.families.base import Params, floats, weighted_mean
 from jaxgam.families.exponential import Linked, Poisson, draw_poisson
@@ -114,7 +114,7 @@ class NegativeBinomial(Parametrised, Poisson):
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
         theta = float(self.shape(params)["theta"])
-        return stats.nbinom(theta, theta / (theta + self.mean(jnp.asarray(eta))))
+        return scipy.stats.nbinom(theta, theta / (theta + self.mean(jnp.asarray(eta))))
 
 
 class Dispersed(Parametrised):
@@ -285,7 +285,7 @@ class Beta(Parametrised):
     def distribution(
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
-        return stats.beta(*self._ab(jnp.asarray(eta), params))
+        return scipy.stats.beta(*self._ab(jnp.asarray(eta), params))
 
 
 class StudentT(Dispersed):
@@ -338,4 +338,4 @@ class StudentT(Dispersed):
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
         shape = self.shape(self.row_params(params, jnp.asarray(weights)))
-        return stats.t(shape["df"], self.mean(jnp.asarray(eta)), shape["sigma"])
+        return scipy.stats.t(shape["df"], self.mean(jnp.asarray(eta)), shape["sigma"])

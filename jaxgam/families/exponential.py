@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
-from scipy import stats
 
 from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
 from jaxgam.families.links import LINKS, LinkLike, as_link
@@ -80,7 +80,7 @@ class Gaussian(Linked):
     def distribution(
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
-        return stats.norm(self.mean(jnp.asarray(eta)), np.sqrt(scale / weights))
+        return scipy.stats.norm(self.mean(jnp.asarray(eta)), np.sqrt(scale / weights))
 
 
 class Binomial(Linked):
@@ -136,7 +136,7 @@ class Binomial(Linked):
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
         trials = np.maximum(np.round(weights), 1)
-        return _Rate(stats.binom(trials, self.mean(jnp.asarray(eta))), trials)
+        return _Rate(scipy.stats.binom(trials, self.mean(jnp.asarray(eta))), trials)
 
 
 class Poisson(Linked):
@@ -169,7 +169,7 @@ class Poisson(Linked):
     def distribution(
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
-        return stats.poisson(self.mean(jnp.asarray(eta)))
+        return scipy.stats.poisson(self.mean(jnp.asarray(eta)))
 
 
 class Gamma(Linked):
@@ -202,7 +202,9 @@ class Gamma(Linked):
     def distribution(
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
-        return stats.gamma(weights / scale, scale=self.mean(jnp.asarray(eta)) * scale / weights)
+        return scipy.stats.gamma(
+            weights / scale, scale=self.mean(jnp.asarray(eta)) * scale / weights
+        )
 
 
 class InverseGaussian(Linked):
@@ -233,7 +235,9 @@ class InverseGaussian(Linked):
     def distribution(
         self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
     ) -> Any:
-        return stats.invgauss(self.mean(jnp.asarray(eta)) * scale / weights, scale=weights / scale)
+        return scipy.stats.invgauss(
+            self.mean(jnp.asarray(eta)) * scale / weights, scale=weights / scale
+        )
 
 
 class _Quasi(Family):

@@ -36,9 +36,13 @@ class Link:
     log_mean: Function | None = None
     log_complement: Function | None = None
 
+    @property
+    def built_in_name(self) -> str | None:
+        """The name, if that alone says which link it is."""
+        return self.name if self in LINKS.values() else None
+
     def __reduce__(self) -> tuple[Any, ...]:
-        built_in = self in LINKS.values()
-        return (as_link, (self.name,)) if built_in else (Link, tuple(vars(self).values()))
+        return (as_link, (self.name,)) if self.built_in_name else (Link, tuple(vars(self).values()))
 
     def log(self, eta: Array) -> Array:
         """``log(mean)``."""

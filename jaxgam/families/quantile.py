@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
-from jax.scipy.stats import norm
 
 from jaxgam.families.base import (
     Data,
@@ -187,7 +186,8 @@ def _gain(curvature: Array, spread: Array, level: Array) -> Array:
     The curvature is itself an estimate of the density, but too high in a thin tail, and the
     one from the spread is too high among ties. The lower serves.
     """
-    density = curvature / jnp.maximum(curvature * spread / norm.pdf(ndtri(level)), 1)
+    normal_density = jnp.exp(-(ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
+    density = curvature / jnp.maximum(curvature * spread / normal_density, 1)
     return density / curvature * density / (level * (1 - level))
 
 

@@ -56,7 +56,7 @@ def fit_chunk(
 
 
 _PROGRAMS = {
-    scatters: quick_jit(fit_chunk, scatters=scatters, static_argnames="settings")
+    scatters: quick_jit(fit_chunk, scatters=scatters, static="settings")
     for scatters in (False, True)
 }
 

@@ -270,7 +270,7 @@ def conclude(
 
 
 _PROGRAMS = {
-    scatters: quick_jit(local_scoring, scatters=scatters, static_argnames="settings")
+    scatters: quick_jit(local_scoring, scatters=scatters, static="settings")
     for scatters in (False, True)
 }
 

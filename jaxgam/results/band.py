@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ def normal_band(
     simultaneous: bool,
 ) -> Band:
     """The band for an estimate whose covariance is ``factor @ factor.T``."""
-    se, width = np.linalg.norm(factor, axis=-1), stats.t.ppf((1 + level) / 2, df)
+    se, width = np.linalg.norm(factor, axis=-1), special.stdtrit(df, (1 + level) / 2)
     if simultaneous and np.all(np.isfinite(se)):
         # The level's quantile of the largest standardised error, by seeded simulation.
         left, sizes, _ = np.linalg.svd(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jaxgam.bases.parametric import Parametric
 from jaxgam.formula.terms import Term
@@ -41,7 +41,7 @@ def anova_table(fits: Sequence[Analysis]) -> pd.DataFrame:
     df, drop = -np.diff(spare, prepend=np.nan), -np.diff(loss, prepend=np.nan)
     largest = fits[int(np.argmin(spare))]
     ratio = drop / np.where(np.abs(df) > 1e-6, df, np.nan) / largest.scale
-    p = stats.f.sf(ratio, np.abs(df), largest.uncertainty.reference_df)
+    p = scipy.stats.f.sf(ratio, np.abs(df), largest.uncertainty.reference_df)
     columns = {
         "df_residual": spare,
         "deviance": [fit.solution.deviance for fit in fits],

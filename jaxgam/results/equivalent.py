@@ -8,19 +8,20 @@ values, chosen to keep the trace. A nonlinear smoother is held at the windows th
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy import optimize
 
 from jaxgam.bases.nodes import Reduced
 from jaxgam.estimation.solution import Solution, final_smoother, own_df
 from jaxgam.formula.study import Study
 from jaxgam.linalg import dense
+from jaxgam.runtime.programs import quick_jit
 from jaxgam.smoothers.protocol import Smoother
 
 MAX_RANK = 256
 
 
-@jax.jit
+@quick_jit
 def _modes(
     smoother: Smoother, weights: Array, lam: Array, score: Array, coef: Array, probes: Array
 ) -> tuple:
@@ -59,7 +60,7 @@ def equivalent(study: Study, solution: Solution, index: int) -> Reduced:
     kept = squares > 1e-10 * squares[-1]
     sizes, total = np.sqrt(squares[kept]), np.abs(weights).sum()
     shrunk = np.minimum(sizes, 0.999)
-    power = optimize.minimize_scalar(
+    power = scipy.optimize.minimize_scalar(
         lambda power: (np.sum(shrunk ** np.exp(power)) - spare) ** 2, bounds=(-3, 3)
     ).x
     columns = modes.T[: basis.size] @ directions[:, kept] / sizes * np.sqrt(total)

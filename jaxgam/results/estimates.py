@@ -1,5 +1,6 @@
 """A fit's coefficients, parameters and predictions."""
 
+from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxgam.families.base import Family, Params, by_row
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import fill_missing
 from jaxgam.results.analysis import Analysis
+from jaxgam.runtime.programs import quick_jit
 
 Reported = dict[str, Any]  # by name: a float, or an array where there are several
 
@@ -39,8 +41,10 @@ def lam(analysis: Analysis) -> Reported:
 
 
 def params(analysis: Analysis) -> Reported:
+    if not analysis.solution.params:
+        return {}
     with jax.enable_x64(True):
-        reported = analysis.study.family.report(analysis.solution.params)
+        reported = _report(analysis.study.family, analysis.solution.params)
     return {name: _plain(value) for name, value in reported.items()}
 
 
@@ -65,7 +69,12 @@ def _plain(value: jax.Array | np.ndarray) -> float | np.ndarray:
     return np.array(value, float) if np.ndim(value) else float(value)
 
 
-@jax.jit
+@quick_jit
+def _report(family: Family, params: Params) -> OrderedDict[str, jax.Array]:
+    return OrderedDict(family.report(params))  # JAX would sort a plain dict
+
+
+@quick_jit
 def _report_slopes(family: Family, theta: jax.Array) -> Params:
     """The derivative of each reported parameter in the flat ones."""
     return jax.jacfwd(lambda theta: family.report(family.unflatten(theta)))(theta)

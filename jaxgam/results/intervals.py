@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special
 
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.bases.base import Covariates, blocks
@@ -110,7 +110,7 @@ def interval(
 def _limits(analysis: Analysis, table: Table, kind: str, level: float, type: str) -> np.ndarray:
     """The estimate, standard error, lower and upper limits, stacked."""
     functionals, factor, _, df = analysis.uncertainty
-    eta, width = analysis.predictors(table), stats.t.ppf((1 + level) / 2, df)
+    eta, width = analysis.predictors(table), special.stdtrit(df, (1 + level) / 2)
     se = np.linalg.norm(functionals.model.evaluate(table, factor), axis=-1)
     if type == "link":
         return np.stack([by_row(part) for part in (eta, se, eta - width * se, eta + width * se)])

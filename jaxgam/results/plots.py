@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import spatial, special
+import scipy
+from scipy import special
 
 from jaxgam.arguments import AxesLike
 from jaxgam.bases.base import Basis
@@ -123,7 +124,7 @@ def _draw_surface(analysis: Analysis, ax: Any, index: int, surface: str, rug: bo
     rows = np.column_stack(term.own_covariates(study.rows.table))
     rows = rows[_some(len(rows))]
     if analysis.has_rows:
-        gaps, _ = spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
+        gaps, _ = scipy.spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
         usual_gap = 1 / np.sqrt(len(np.unique(rows, axis=0)))
         values[gaps > max(NEAR, 1.5 * usual_gap)] = np.nan
     variables = [study.encoding.variables[key] for key in term.inputs]

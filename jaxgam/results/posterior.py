@@ -26,7 +26,7 @@ MAX_COVARIANCE = 6000
 STAND_IN_SIZE = 1200  # coefficients in all, once each term without a basis is given one
 BINDING = 1e-7  # a constraint binds if it is this near 0, as a share of the predictor's spread
 
-_covariance = quick_jit(covariance, scatters=False, static_argnames="expected")
+_covariance = quick_jit(covariance, scatters=False, static="expected")
 _marginal, _spectrum, _p_values, _widening, _wald_test = (
     quick_jit(function, scatters=False)
     for function in (

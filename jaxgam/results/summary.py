@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.families.categorical import Categorical
@@ -98,7 +98,7 @@ def _coefficient_table(analysis: Analysis) -> pd.DataFrame:
     )
     ratio = table["estimate"] / table["se"]
     table["t" if analysis.study.family.estimates_scale else "z"] = ratio
-    table["p"] = 2 * stats.t.sf(np.abs(ratio), analysis.uncertainty.reference_df)
+    table["p"] = 2 * special.stdtr(analysis.uncertainty.reference_df, -np.abs(ratio))
     return table
 
 

@@ -1,22 +1,50 @@
-"""Compiling on a CPU: with options that halve XLA's time, and within Linux's limits."""
+"""Compiling on a CPU: once for each machine, with quick options, and within Linux's limits."""
 
 import gc
-from collections.abc import Callable
-from functools import wraps
+import inspect
+import re
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
-from jaxgam.runtime.devices import on_cpu
+from jaxgam.runtime import cache, keys
+from jaxgam.runtime.devices import on_cpu, on_lone_cpu
 
-_QUICK = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": 2}
-# The older code generator is faster still to compile, but its scatters run slower.
+Options = dict[str, Any]
+
+# These halve XLA's time. The older code generator is faster still, but its scatters run slower.
+_QUICK: Options = {
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 _NO_SCATTERS = {**_QUICK, "xla_cpu_use_fusion_emitters": False}
+# The settings that change what a function traces to, and that a `with` block can change.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+)
+CROWDED_SHARE = 0.7  # of the memory maps; the rest is room for the next program
 
 
-class _Crowded(Exception):
-    """Compiled programs must be dropped before there is room for another."""
+class _Signature(NamedTuple):
+    """All that decides which program a call needs."""
+
+    function: Callable[..., Any]
+    static: tuple[tuple[str, Hashable], ...]
+    structure: PyTreeDef
+    types: tuple[Hashable, ...]  # of the leaves
+    shardings: tuple[Hashable, ...]
+    settings: tuple[Hashable, ...]
+
+
+_programs: dict[_Signature, Compiled] = {}
+_unknown_options: set[str] = set()  # to this version of XLA
 
 
 def _crowded() -> bool:
@@ -26,40 +54,99 @@ def _crowded() -> bool:
     """
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * limit
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED_SHARE * limit
     except OSError:
         return False
 
 
-def quick_jit(function: Callable[..., Any], *, scatters: bool = True, **options: Any) -> Any:
-    """`jax.jit`, with the options dropped wherever they do not apply.
+def quick_jit(
+    function: Callable[..., Any], *, scatters: bool = True, static: str | None = None
+) -> Callable[..., Any]:
+    """`jax.jit` for a function that is called with positional arguments; one may be ``static``.
 
-    XLA takes them only at the top level, and a later version may not know them at all.
+    Inside the user's own transformations, and on an accelerator, it is just that.
     """
+    plain = jax.jit(function, static_argnames=static)
+    names = list(inspect.signature(function).parameters)
 
-    @wraps(function)
-    def guarded(*arguments: Any, **keywords: Any) -> Any:
-        if _crowded():  # this runs only while tracing, so just before a compilation
-            raise _Crowded
-        return function(*arguments, **keywords)
-
-    plain = jax.jit(function, **options)
-    tuned = jax.jit(guarded, compiler_options=_QUICK if scatters else _NO_SCATTERS, **options)
-
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        nonlocal tuned
-        traced = any(isinstance(one, jax.core.Tracer) for one in jax.tree.leaves(arguments))
-        if not traced and on_cpu():
-            try:
-                return tuned(*arguments, **keywords)
-            except _Crowded:
-                jax.clear_caches()
-                gc.collect()
-            except (ValueError, jax.errors.JaxRuntimeError) as error:
-                if "compile option" in str(error):
-                    tuned = plain
-                elif "compiler_options" not in str(error):
-                    raise
-        return plain(*arguments, **keywords)
+    def call(*arguments: Any) -> Any:
+        named = dict(zip(names, arguments, strict=False))
+        fixed = ((static, named.pop(static)),) if static else ()
+        leaves, structure = jax.tree.flatten(named)
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if traced or not on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return plain(*arguments)
+        signature = _Signature(
+            function,
+            fixed,
+            structure,
+            tuple(map(jax.typeof, leaves)),
+            () if on_lone_cpu() else tuple(getattr(leaf, "sharding", None) for leaf in leaves),
+            tuple(getattr(jax.config, name) for name in _SETTINGS),
+        )
+        if (program := _programs.get(signature)) is None:
+            _make_room()
+            options = _QUICK if scatters else _NO_SCATTERS
+            program = _programs[signature] = _load_or_compile(signature, leaves, options)
+        return program(*leaves)
 
     return call
+
+
+def _make_room() -> None:
+    if _crowded():
+        _programs.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
+def _load_or_compile(signature: _Signature, leaves: Sequence[Any], options: Options) -> Compiled:
+    place = cache.folder() if on_lone_cpu() else None
+    if place is None:
+        return _compile(_lower(signature, leaves), options)
+    lowered = None
+    try:
+        identity = keys.describe((signature.function, signature.static, signature.structure))
+    except keys.Foreign:  # a user's code is known only by what it traces to
+        lowered = _lower(signature, leaves)
+        identity = lowered.as_text() + str(lowered.out_tree)
+        if not _is_whole(identity, len(leaves)):
+            return _compile(lowered, options)
+    key = keys.key(identity, repr((signature.types, signature.settings, options)))
+    if (program := cache.read(place, key)) is None:
+        program = _compile(lowered or _lower(signature, leaves), options)
+        cache.write(place, key, program)
+    return program
+
+
+def _is_whole(text: str, arguments: int) -> bool:
+    """Whether a program's text says all that it does.
+
+    It may call back into this process. And newer versions of JAX leave closed-over arrays out of
+    the text, and pass them as further arguments.
+    """
+    main = re.search(r"func\.func public @main\(.*", text)
+    if main is None or "callback" in text:
+        return False
+    return len(re.findall(r"%arg\d+", main[0])) == arguments
+
+
+def _lower(signature: _Signature, leaves: Sequence[Any]) -> Lowered:
+    def flat(*leaves: Any) -> Any:
+        return signature.function(**signature.structure.unflatten(leaves), **dict(signature.static))
+
+    flat.__name__ = signature.function.__name__
+    # With every argument kept, the text of a program tells which of them it reads.
+    return jax.jit(flat, keep_unused=True).lower(*leaves)
+
+
+def _compile(lowered: Lowered, options: Options) -> Compiled:
+    """Compile with those of the options that this version of XLA knows."""
+    known = {name: value for name, value in options.items() if name not in _unknown_options}
+    try:
+        return lowered.compile(known)
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if not (refused := [name for name in known if name in str(error)]):
+            raise
+        _unknown_options.update(refused)
+        return _compile(lowered, options)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxgam as jg
 from experiments import datasets, simulate
-from jaxgam.runtime import programs, sizes
+from jaxgam.runtime import sizes
 
 
 def test_the_large_paths_give_the_small_paths_answer(monkeypatch):
@@ -47,18 +47,7 @@ def test_folds_new_lams_responses_and_names_compile_nothing(compilations):
     assert compilations == []
 
 
-def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch):
-    cleared, program = [], programs.quick_jit(lambda x: 2 * x)
-    monkeypatch.setattr(programs, "_crowded", lambda: False)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    assert program(np.ones(2)).sum() == 4
-    monkeypatch.setattr(programs, "_crowded", lambda: True)
-    assert program(np.ones(2)).sum() == 4 and not cleared
-    assert program(np.ones(3)).sum() == 6 and cleared
-
-
 def test_the_program_does_not_grow_with_the_number_of_terms():
-    import jax
 
     def length(terms):
         data = simulate.additive(300, terms, 0)[0]

@@ -1,0 +1,173 @@
+"""Compiling: the guard on memory maps, unknown options, and the cache on disk."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgam as jg
+from jaxgam.runtime import cache, keys, programs
+
+X = np.arange(4, dtype=np.float32)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXGAM_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(programs, "_programs", {})
+    return tmp_path / "cache"
+
+
+def afresh(function, *arguments):
+    """A call, as a new process would make it."""
+    programs._programs.clear()
+    return programs.quick_jit(function)(*arguments)
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch, folder):
+    monkeypatch.setitem(programs._NO_SCATTERS, "xla_cpu_no_such_option", True)
+    cleared, program = [], programs.quick_jit(lambda x: 2 * x, scatters=False)
+    monkeypatch.setattr(programs, "_crowded", lambda: False)
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    assert program(np.ones(2)).sum() == 4
+    monkeypatch.setattr(programs, "_crowded", lambda: True)
+    assert program(np.ones(2)).sum() == 4 and not cleared
+    assert program(np.ones(3)).sum() == 6 and cleared and len(programs._programs) == 1
+
+
+SCRIPT = """
+import json, jax, numpy as np
+settings = dict(jax.config.values)
+import jaxgam as jg
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **details: compiled.append(event.endswith("backend_compile_duration"))
+)
+rng = np.random.default_rng(0)
+x = rng.random(300)
+data = {"x": x, "y": rng.negative_binomial(3, 1 / (1 + np.exp(np.sin(5 * x))))}
+summary = str(jg.gam("y ~ s(x)", data, family="negative_binomial").summary())
+assert all(jax.config.values[name] == value for name, value in settings.items())
+print(json.dumps([sum(compiled), summary]))
+"""
+
+
+def test_a_later_process_compiles_nothing_with_xlas_default_flags(folder):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    run = [sys.executable, "-c", SCRIPT]
+    root = Path(jg.__file__).parents[1]
+    first, later = (
+        json.loads(subprocess.check_output(run, env=environment, cwd=root)) for _ in range(2)
+    )
+    assert first[0] > 0 and later == [0, first[1]]
+
+
+def test_a_users_function_is_known_by_what_it_computes(folder, compilations):
+    table = np.zeros(5000, np.float32)
+
+    def reads_table(x):
+        return x + jnp.asarray(table.copy())[2500 + x.astype(int)]
+
+    assert afresh(lambda x: x + 1, X)[0] == 1
+    compilations.clear()
+    assert afresh(lambda x: x + 1, X)[0] == 1 and not compilations
+    assert afresh(lambda x: x + 2, X)[0] == 2
+    np.testing.assert_array_equal(afresh(reads_table, X), X)
+    table[2500] = 7
+    assert afresh(reads_table, X)[0] == 7
+    assert (
+        afresh(lambda a, b: a + 1, X, 2 * X)[1] == 2
+        and afresh(lambda a, b: b + 1, X, 2 * X)[1] == 3
+    )
+
+
+def test_a_function_that_calls_back_is_not_kept(folder):
+    assert afresh(lambda x: jax.pure_callback(np.negative, x, x), X)[1] == -1
+    assert not list(folder.iterdir())
+
+
+def test_only_our_own_code_is_known_by_name():
+    def structure(family):
+        return keys.describe(jax.tree.structure(family))
+
+    class Mine(jg.families.Poisson):
+        pass
+
+    built_in = [jg.families.Poisson(), jg.families.Poisson(link="sqrt"), jg.families.Gamma("log")]
+    assert len(set(map(structure, built_in))) == 3
+    for family in (Mine(), jg.families.Poisson(link=jnp.exp), jg.Family(lambda y, eta: y * eta)):
+        with pytest.raises(keys.Foreign):
+            structure(family)
+
+
+def test_the_key_changes_with_the_code_the_machine_and_the_flags(monkeypatch):
+    seen = {keys.key("program")}
+    for change in (
+        lambda: monkeypatch.setattr(keys, "_SOURCE", "edited"),
+        lambda: monkeypatch.setattr(jax, "__version__", "9.9"),
+        lambda: monkeypatch.setattr(keys, "_processor", lambda: "another"),
+        lambda: monkeypatch.setenv("XLA_FLAGS", "--other"),
+    ):
+        change()
+        keys._machine.cache_clear()
+        seen.add(keys.key("program"))
+    keys._machine.cache_clear()
+    assert len(seen) == 5
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + b"x"])
+def test_a_damaged_entry_is_compiled_again(damage, folder, compilations):
+    afresh(doubled, X)
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    compilations.clear()
+    assert afresh(doubled, X)[1] == 2 and afresh(doubled, X)[1] == 2 and len(compilations) == 1
+
+
+def test_a_full_disk_or_a_folder_that_cannot_be_made_breaks_nothing(folder, monkeypatch):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(Path, "replace", full)
+    assert afresh(doubled, X)[1] == 2 and not list(folder.iterdir())
+    (folder / "file").touch()
+    monkeypatch.setenv("JAXGAM_CACHE_DIR", str(folder / "file" / "cache"))
+    assert afresh(doubled, X)[1] == 2
+
+
+@pytest.mark.parametrize("shared", [lambda f: f, lambda f: f.parent, lambda f: next(f.iterdir())])
+def test_what_others_can_write_is_not_used(shared, folder, compilations):
+    afresh(doubled, X)
+    shared(folder).chmod(0o777)
+    compilations.clear()
+    assert afresh(doubled, X)[1] == 2 and len(compilations) == 1
+
+
+def test_the_limit_drops_our_oldest_files_alone_and_zero_is_off(folder, monkeypatch):
+    afresh(doubled, X)
+    (oldest,) = folder.iterdir()
+    os.utime(oldest, (0, 0))
+    (folder / "notes.txt").write_bytes(bytes(10**6))
+    monkeypatch.setenv("JAXGAM_CACHE_MB", str(1.5e-6 * oldest.stat().st_size))
+    afresh(doubled, X[:3])
+    assert not oldest.exists() and len(list(folder.iterdir())) == 2
+    monkeypatch.setenv("JAXGAM_CACHE_MB", "0")
+    assert cache.folder() is None
+    monkeypatch.setenv("JAXGAM_CACHE_MB", "lots")
+    with pytest.raises(ValueError, match="JAXGAM_CACHE_MB"):
+        cache.folder()
+
+
+def test_importing_leaves_scipys_heavy_parts_unloaded():
+    check = "import sys, jaxgam; assert not {'scipy.stats', 'matplotlib'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", check], check=True, cwd=Path(jg.__file__).parents[1])
