@@ -95,6 +95,12 @@ class PiecewiseBasis(Basis):
             values = values * position
         return total
 
+    def through(self, values: np.ndarray) -> np.ndarray:
+        """The coefficients that come nearest to these values at the knots."""
+        columns = self.matrix([self.knots])
+        ridge = 1e-9 * np.eye(self.size)  # for a column of zeros
+        return np.linalg.solve(columns.T @ columns + ridge, values @ columns)
+
     def without_mean(self, x: Covariates) -> "PiecewiseBasis":
         table = self.table.copy()
         table[:, 0] -= self.means(x)

@@ -168,6 +168,7 @@ class Bootstrap(Batch):
                 lam=members.lam[i],
                 params=params,
                 deviance=members.deviance[i],
+                sums=None,
             )
             return Replicate(self._as_fit(Analysis(self._study, solution, base.options)))
 

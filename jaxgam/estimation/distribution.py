@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgam.families.base import Family, Params, by_row
+from jaxgam.families.base import Family, Params, by_row, weighted_mean
+from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
@@ -132,6 +133,21 @@ def deviances(
     family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     return _over_rows(_deviance, family, params, None, eta, y, weights)
+
+
+@quick_jit
+def _deviance_of_mean(family: Linked, params: Params, y: Array, weights: Array) -> Array:
+    eta = family.link(weighted_mean(y, weights))
+    data = family.prepare(y, weights, eta[None])._replace(precision=weights)
+    return jnp.sum(family.deviances(data, jnp.full((1, len(y)), eta), params))
+
+
+def deviance_of_mean(family: Family, params: Params, y: np.ndarray, weights: np.ndarray) -> float:
+    """The deviance of a `Linked` family that predicts the mean of y for every row."""
+    rows = padded_rows(len(y))
+    with jax.enable_x64(True):
+        padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True)
+        return float(_deviance_of_mean(family, params, *padded))
 
 
 def losses(

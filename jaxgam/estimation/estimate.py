@@ -8,7 +8,7 @@ from jaxgam.errors import warn
 from jaxgam.estimation import knots
 from jaxgam.estimation.outliers import outlier_doubts
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Options, run_all
+from jaxgam.estimation.stages import Earlier, Options, run_all
 from jaxgam.families.exponential import Binomial
 from jaxgam.families.resistant import base_of
 from jaxgam.families.two_predictors import ZeroInflatedPoisson
@@ -29,12 +29,15 @@ def prepared(study: Study, options: Options) -> Study:
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
     """Fit, and fit again while a spline with the default ``k`` asks for other knots."""
     solution = run_all(study, options)
-    found = knots.review(study, solution)
+    found, room = knots.review(study, solution), study.model
     for _ in range(KNOT_ROUNDS):
         revised = study.with_terms(found.terms)
         if revised is study:
             break
-        refit = run_all(revised, options)
+        refit = run_all(revised, options, Earlier(study.model, solution, room))
+        if not solved(refit.status):  # the old curves on new knots may leave the link's range
+            refit = run_all(revised, options)
+        room = max(room, revised.model, key=lambda model: model.size)
         if refit.status not in (Status.CONVERGED, solution.status):
             break
         study, solution, found = revised, refit, knots.review(revised, refit)

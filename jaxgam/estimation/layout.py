@@ -1,13 +1,13 @@
 """Laying a model out as a `Design`, padded to sizes that many models share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.estimation.stacks import Placed, merged, stacked
+from jaxgam.estimation.stacks import Placed, matrix_source, merged, stacked
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs, Start, make_inputs
@@ -46,6 +46,10 @@ class Layout:
     def to_design(self, coef: np.ndarray) -> np.ndarray:
         return _to_design(self.model, self.source, coef)
 
+    def unbinned(self) -> "Layout":
+        """The layout with exact cross products."""
+        return replace(self, design=replace(self.design, binned=False))
+
     def lam(self, lam: np.ndarray) -> np.ndarray:
         """The model's smoothing parameters, padded along the last axis."""
         padding = np.ones((*lam.shape[:-1], len(self.design.lam) - lam.shape[-1]))
@@ -79,22 +83,26 @@ def lay_out(
     rows: int | None = None,
     dense: bool = False,
     chunked: bool = True,
+    room: Model | None = None,
 ) -> Layout:
     """The design for a solver, with the table padded to ``rows``.
 
     The direct solver gets one matrix for each predictor when that is small, so its program
     does not depend on the terms. Otherwise splines stay as cells and positions.
+    ``room`` is the model on other knots. The design is padded to its shapes, to share its program.
     """
     pad, direct = rows is not None, solver == "direct"
     rows = rows or len(table[ROWS])
     rowwise = family is None or family.rowwise
     has_intercept = family is None or family.has_intercept
-    dense = direct and (dense or sizes.fits_dense(rows, model.size) or not rowwise)
+    room = room or model
+    size = max(model.size, room.size)
+    dense = direct and (dense or sizes.fits_dense(rows, size) or not rowwise)
     chunk = sizes.row_chunk(rows) if chunked else 0
 
     parts: list[Placed] = []
     for predictor in range(model.n_predictors):
-        parts += _predictor_parts(model, table, rows, predictor, solver, dense, pad, chunk)
+        parts += _predictor_parts(model, room, table, rows, predictor, solver, dense, pad, chunk)
     source = np.concatenate([part.source for part in parts])
     free = np.append(model.free, False)[source]
     if not has_intercept and (rowwise or direct):
@@ -126,6 +134,7 @@ def _joins_matrix(term: Term, solver: str, dense: bool) -> bool:
 
 def _predictor_parts(
     model: Model,
+    room: Model,
     table: Table,
     rows: int,
     predictor: int,
@@ -137,15 +146,16 @@ def _predictor_parts(
     """One predictor's matrix, and then its stacks of smoothers."""
     own = [j for j, term in enumerate(model.terms) if term.predictor == predictor]
     in_matrix = [j for j in own if _joins_matrix(model.terms[j], solver, dense)]
-    parts = stacked(model, table, rows, [j for j in own if j not in in_matrix], solver, chunk)
+    parts = stacked(model, room, table, rows, [j for j in own if j not in in_matrix], solver, chunk)
     only_intercept = len(in_matrix) == 1 and not model.terms[in_matrix[0]].inputs
     has_constant = bool(parts) and parts[0].stack.smoother.n_lines and not parts[0].stack.varying
     if solver == "direct" and only_intercept and has_constant:
         # The first spline's constant can be the intercept, which halves the program.
         parts[0].source[0] = model.spans[in_matrix[0]].start
         return parts
-    pad = pad and (dense or len(in_matrix) > 1)
-    return [merged(model, table, rows, predictor, in_matrix, pad), *parts]
+    width = max(len(matrix_source(one, in_matrix)) for one in (model, room))
+    width = sizes.padded_columns(width) if pad and (dense or len(in_matrix) > 1) else width
+    return [merged(model, table, rows, predictor, in_matrix, max(width, 1)), *parts]
 
 
 def _constants(model: Model, source: np.ndarray) -> np.ndarray:

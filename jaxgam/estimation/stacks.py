@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgam.bases.base import Covariates, scaled
+from jaxgam.bases.base import Basis, Covariates, scaled
 from jaxgam.bases.parametric import RandomLevels
+from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.fitting.design import Stack
 from jaxgam.formula.model import Model
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table
 from jaxgam.runtime import sizes
+from jaxgam.runtime.threads import in_threads
 from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.piecewise import Piecewise
 from jaxgam.smoothers.protocol import Smoother
@@ -34,54 +36,81 @@ def padded_arguments(term: Term, table: Table, rows: int) -> tuple[Covariates, n
     return term.covariates(padded), term.scale(padded)
 
 
-def _stack(*leaves: np.ndarray) -> np.ndarray:
-    """The arrays padded with zeros to one shape, and aligned so that JAX need not copy them."""
-    first = np.asarray(leaves[0])
-    shape = (len(leaves), *np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
-    size = math.prod(shape) * first.itemsize
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that JAX need not copy."""
+    size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + ALIGNMENT, np.uint8)
-    stacked = memory[-memory.ctypes.data % ALIGNMENT :][:size].view(first.dtype).reshape(shape)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def _selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Some columns; without a copy if at most the first is left out."""
+    return values[:, len(kept) - kept.sum() :] if kept[1:].all() else values[:, kept]
+
+
+def _stack(*leaves: Any) -> np.ndarray:
+    """The arrays padded with zeros to one shape."""
+    shape = (len(leaves), *np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
+    stacked = _aligned_zeros(shape, np.asarray(leaves[0]).dtype)
     for j, leaf in enumerate(leaves):
         stacked[j, ...][tuple(map(slice, np.shape(leaf)))] = leaf
     return stacked
 
 
-def merged(
-    model: Model, table: Table, rows: int, predictor: int, chosen: list[int], pad: bool
-) -> Placed:
-    """Some terms' columns as one matrix, with the parametric ones first, and whitened."""
+def _matrix_columns(model: Model, chosen: list[int]) -> dict[int, np.ndarray]:
+    """Which of each term's columns go in a matrix; the parametric terms are first."""
     chosen = sorted(chosen, key=lambda j: not model.terms[j].parametric)
-    positions = [np.arange(model.size)[model.spans[j]] for j in chosen]
     # An aliased column is still part of its own smoother, whose trace a df target sets.
-    keep = [model.free[model.spans[j]] | (model.terms[j].df > 0) for j in chosen]
-    source = np.concatenate([where[kept] for where, kept in zip(positions, keep, strict=True)])
-    size = max(sizes.padded_columns(len(source)) if pad else len(source), 1)
-    check_size(rows * size, MAX_CELLS, "Rows × dense columns", "Use fewer rows, or a smaller k.")
+    return {j: model.free[model.spans[j]] | (model.terms[j].df > 0) for j in chosen}
 
-    columns, start = np.zeros((1, rows, size)), 0
-    for j, kept in zip(chosen, keep, strict=True):
+
+def matrix_source(model: Model, chosen: list[int]) -> np.ndarray:
+    """The model's position of each column that `merged` holds."""
+    kept = _matrix_columns(model, chosen)
+    return np.concatenate([model.spans[j].start + np.flatnonzero(kept[j]) for j in kept])
+
+
+def merged(
+    model: Model, table: Table, rows: int, predictor: int, chosen: list[int], size: int
+) -> Placed:
+    """Some terms' columns as one matrix of this width, with the parametric ones whitened."""
+    check_size(rows * size, MAX_CELLS, "Rows × dense columns", "Use fewer rows, or a smaller k.")
+    columns, start = _aligned_zeros((1, rows, size), np.dtype(float)), 0
+    for j, kept in _matrix_columns(model, chosen).items():
         x, scale = padded_arguments(model.terms[j], table, rows)
         values = scaled(model.terms[j].basis.columns(x), scale)
-        columns[0, :, start : start + kept.sum()] = values[:, kept]
+        columns[0, :, start : start + kept.sum()] = _selected(values, kept)
         start += kept.sum()
     whitening = model.aliasing[predictor].whitening
     parametric = columns[0, :, : len(whitening)]
     parametric[:] = parametric @ whitening
 
+    source = matrix_source(model, chosen)
     smoother = Dense(columns, np.zeros((1, 0, size)), size)  # type: ignore[arg-type]
     stack = Stack(smoother, np.zeros((1, 0), np.int32), predictor)  # type: ignore[arg-type]
     return Placed(stack, np.append(source, np.full(size - len(source), -1)))
 
 
 def stacked(
-    model: Model, table: Table, rows: int, chosen: list[int], solver: str, chunk: int
+    model: Model, room: Model, table: Table, rows: int, chosen: list[int], solver: str, chunk: int
 ) -> list[Placed]:
-    """Some terms' own smoothers, with like ones in one stack."""
+    """Some terms' own smoothers, no smaller than in ``room``, with like ones in one stack."""
+
+    def build(j: int) -> Smoother:
+        return _widened(_smoother(model.terms[j], table, rows, solver, chunk), room.terms[j].basis)
+
     groups: dict[Any, dict[int, Smoother]] = {}
-    for j in chosen:
-        smoother = _smoother(model.terms[j], table, rows, solver, chunk)
+    for j, smoother in zip(chosen, in_threads(build, chosen, rows), strict=True):
         groups.setdefault(_likeness(model.terms[j], smoother), {})[j] = smoother
     return [_one_stack(model, group, solver) for group in groups.values()]
+
+
+def _widened(smoother: Smoother, room: Basis) -> Smoother:
+    """A spline's smoother, padded with zeros if another basis for it is larger."""
+    if not (isinstance(smoother, Piecewise) and isinstance(room, PiecewiseBasis)):
+        return smoother
+    table, penalty = _stack(smoother.table, room.table), _stack(smoother.penalty, room.penalty)
+    return replace(smoother, table=table[0], penalty=penalty[0])
 
 
 def _smoother(term: Term, table: Table, rows: int, solver: str, chunk: int) -> Smoother:

@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import check_choice, check_count, check_size
+from jaxgam.estimation import distribution
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
-from jaxgam.fitting import local_scoring
+from jaxgam.estimation.sums import Sums
+from jaxgam.families.exponential import Linked
 from jaxgam.fitting.inputs import Inputs, Start
-from jaxgam.fitting.local_scoring import MAX_ITER
+from jaxgam.fitting.local_scoring import MAX_ITER, local_scoring
 from jaxgam.fitting.state import Settings, State, Status, solved
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import parametric_term
+from jaxgam.inference.equations import fit_with_equations
 from jaxgam.runtime.devices import collect, splits_rows, spread
+from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import padded_rows
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
@@ -26,6 +31,12 @@ DIRECT_LIMIT = 10_000
 # Binned cross products cannot see a near-exact dependence between two terms. If so many
 # iterations with them do not converge, the exact ones take over.
 BINNED_ITERATIONS = 40
+
+_PROGRAMS = {
+    (summed, scatters): quick_jit(function, scatters=scatters, static="settings")
+    for summed, function in ((False, local_scoring), (True, fit_with_equations))
+    for scatters in (False, True)
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,14 @@ class Options:
         check_choice(self.solver, ("auto", "backfit", "direct"), "solver")
         check_choice(self.dtype, ("float64", "float32"), "dtype")
         check_count(self.max_iter, "max_iter")
+
+
+class Earlier(NamedTuple):
+    """A fit of the same terms on other knots."""
+
+    model: Model
+    solution: Solution
+    room: Model  # the largest so far, whose program is compiled
 
 
 class Stage(NamedTuple):
@@ -132,9 +151,15 @@ def to_solution(layout: Layout, state: State, rows: int) -> Solution:
 
 
 def run(
-    study: Study, stage: Stage, options: Options, before: tuple[Model, Solution] | None = None
+    study: Study,
+    stage: Stage,
+    options: Options,
+    before: tuple[Model, Solution] | None = None,
+    *,
+    summed: bool = False,
+    earlier: Earlier | None = None,
 ) -> Solution:
-    """One stage, after the one ``before`` it if there was one."""
+    """One stage, after the one ``before`` it if there was one; with its `Sums` if ``summed``."""
     family, rows = study.family, len(study.rows.y)
     split = splits_rows(rows)
     layout = lay_out(
@@ -144,23 +169,47 @@ def run(
         family,
         rows=padded_rows(rows),
         chunked=not split,
+        room=earlier.room if earlier else None,
     )
     if before:
         inputs = _continuing(study, layout, *before)
     else:
-        inputs = padded_inputs(study, layout, stage.model.lam)
+        start = _on_other_knots(layout, earlier.model, earlier.solution) if earlier else None
+        inputs = padded_inputs(study, layout, stage.model.lam, start)
+    program = _PROGRAMS[summed, layout.design.scatters or not family.rowwise]
 
-    with jax.enable_x64(options.dtype == "float64"):
-        arguments = cast((layout.design, family, inputs), options.dtype)
-        design, family, inputs = spread(arguments, layout.design.rows) if split else arguments
-        if design.binned:
-            cap = min(options.max_iter, BINNED_ITERATIONS)
-            state = collect(local_scoring.compiled(design, family, inputs, cap, stage.settings))
-            if solved(state.status):
-                return to_solution(layout, state, rows)
-            design = replace(design, binned=False)
-        state = local_scoring.compiled(design, family, inputs, options.max_iter, stage.settings)
-        return to_solution(layout, collect(state) if split else state, rows)
+    def attempt(layout: Layout, max_iter: int) -> Solution:
+        with jax.enable_x64(options.dtype == "float64"):
+            arguments = cast((layout.design, family, inputs), options.dtype)
+            arguments = spread(arguments, layout.design.rows) if split else arguments
+            result = collect(program(*arguments, max_iter, stage.settings))
+        if not summed:
+            return to_solution(layout, result, rows)
+        state, *sums = result
+        return to_solution(layout, state, rows)._replace(sums=Sums.of(layout, *sums))
+
+    if layout.design.binned:
+        solution = attempt(layout, min(options.max_iter, BINNED_ITERATIONS))
+        if solved(solution.status):
+            return solution
+    return attempt(layout.unbinned(), options.max_iter)
+
+
+def _on_other_knots(layout: Layout, model: Model, solution: Solution) -> Start | None:
+    """A start from a fit of the same terms, some on other knots; None if it is no good guide."""
+    if solution.status != Status.CONVERGED:
+        return None
+    new, lam = layout.model, layout.model.lam
+    coef = np.zeros(new.size)
+    for j, (term, old) in enumerate(zip(new.terms, model.terms, strict=True)):
+        own = solution.coef[model.spans[j]]
+        if term.basis is old.basis:
+            lam[new.slots[j]] = solution.lam[model.slots[j]]
+        else:  # its lam starts afresh: one that gave a line would not find a finer wave
+            assert isinstance(term.basis, PiecewiseBasis)
+            own = term.basis.through(old.basis.evaluate([term.basis.knots], own))
+        coef[new.spans[j]] = own
+    return Start(layout.to_design(new.canonical(coef)), solution.theta, layout.lam(lam))
 
 
 def _continuing(study: Study, layout: Layout, model: Model, solution: Solution) -> Inputs:
@@ -176,11 +225,14 @@ def _continuing(study: Study, layout: Layout, model: Model, solution: Solution) 
     return inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
 
 
-def run_all(study: Study, options: Options) -> Solution:
+def run_all(study: Study, options: Options, earlier: Earlier | None = None) -> Solution:
     """Every stage, on the knots that the study has."""
     before, iterations, status = None, 0, Status.CONVERGED
-    for stage in plan(study, options):
-        before = stage.model, run(study, stage, options, before)
+    stages = plan(study, options)
+    for stage in stages:
+        summed = stage is stages[-1] and stage.solver == "direct" and options.dtype == "float64"
+        guide = earlier if stage.model is study.model else None
+        before = stage.model, run(study, stage, options, before, summed=summed, earlier=guide)
         iterations += before[1].n_iter
         status = before[1].status if solved(status) else status
     assert before is not None
@@ -197,6 +249,12 @@ def _anchored(study: Study, solution: Solution) -> Solution:
 
 def null_deviance(study: Study, solution: Solution) -> float:
     """The deviance of the intercepts alone, with the family's parameters where they are."""
+    family, (_, y, weights) = study.family, study.rows
+    has_form = isinstance(family, Linked) and family.exponential and family.link.link is not None
+    if has_form and not any(study.offsets) and np.ptp(y) > 0:
+        deviance = distribution.deviance_of_mean(family, solution.params, y, weights)
+        if np.isfinite(deviance):
+            return deviance
     count = study.model.n_predictors
     model = Model.of([parametric_term([], [], {}, {}, k) for k in range(count)], study.rows.table)
     coef = np.mean(solution.eta - study.offset(study.rows.table), axis=1)

@@ -188,6 +188,16 @@ class Family:
         return self.binary
 
     @property
+    def canonical(self) -> bool:
+        """Whether the observed information is the expected."""
+        return False
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the working weights are the prior weights, and so never change."""
+        return False
+
+    @property
     def needs_precision(self) -> bool:
         """Whether a row of weight 2 differs from that row drawn twice, inside the loop."""
         return self.refreshes or self.has_dispersion

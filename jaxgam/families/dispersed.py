@@ -46,6 +46,14 @@ def _capped(raw: Array, cap: float) -> Array:
 class Parametrised(Linked):
     """A linked family whose shape is estimated, or fixed by an argument."""
 
+    @property
+    def exponential(self) -> bool:
+        return type(self) in (NegativeBinomial, Tweedie)
+
+    @property
+    def canonical(self) -> bool:
+        return False
+
     def _declare(
         self, name: str, value: float | None, raw: float, low: float = 0, high: float = np.inf
     ) -> None:

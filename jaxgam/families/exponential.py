@@ -36,6 +36,15 @@ class Linked(Family):
     def separable(self) -> bool:
         return self.has_edge and self.link.name in ("log", "logit", "probit", "cloglog", "cauchit")
 
+    @property
+    def exponential(self) -> bool:
+        """Whether, with its parameters held, the best constant mean is the mean of y."""
+        return type(self).__module__ == __name__  # a subclass elsewhere may have any likelihood
+
+    @property
+    def canonical(self) -> bool:
+        return self.exponential and self.link == LINKS[self.default_link]
+
     def mean(self, eta: Array, **params: Array) -> Array:
         return self.link.inverse(eta)
 
@@ -67,6 +76,10 @@ class Gaussian(Linked):
     name = "gaussian"
     has_scale = True
     concave_links = ("identity",)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.canonical
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         return -((y - self.mean(eta)) ** 2) / 2

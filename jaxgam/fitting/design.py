@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.piecewise import Piecewise
@@ -143,6 +144,14 @@ class Design:
                 blocks[j, i] = blocks[i, j].T
         order = range(len(self.stacks))
         return jnp.block([[blocks[i, j] for j in order] for i in order])
+
+    def own_grams(self, weights: Array) -> Array:
+        """The blocks of `gram` that lie within one smoother, for weights of shape (K, n)."""
+
+        def blocks(stack: Stack) -> Array:
+            return stack.map(lambda smoother: smoother.gram(weights[stack.predictor]))
+
+        return block_diag(*(block for stack in self.stacks for block in blocks(stack)))
 
 
 def _crosses(first: Stack, second: Stack, pairs: Any, weights: Array) -> Array:

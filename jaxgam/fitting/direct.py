@@ -13,6 +13,7 @@ from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
 from jaxgam.linalg import dense
+from jaxgam.linalg.arrays import namespace
 from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
@@ -34,9 +35,25 @@ def information(
     return gram + lax.cond(separation.in_force(problem), design.gram, lambda _: 0 * gram, prior)
 
 
+class Information:
+    """`information` for one problem at any weights, with the work that they share done once."""
+
+    def __init__(self, problem: Problem) -> None:
+        weights = problem.data.weights
+        self.coarse = problem.design.coarsen(weights)
+        self.constant = None
+        if problem.family.quadratic:
+            self.constant = problem.design.gram(weights[None, None], self.coarse)
+
+    def __call__(self, problem: Problem, eta: Array, weights: Array) -> Array:
+        if self.constant is not None:
+            return self.constant
+        return information(problem, eta, weights, self.coarse)
+
+
 def restrict(design: Design, gram: Array) -> Array:
     """A matrix with zeros in the rows and columns of the coefficients that stay at 0."""
-    return jnp.where(design.free & design.free[:, None], gram, 0)
+    return namespace(gram).where(design.free & design.free[:, None], gram, 0)
 
 
 class Direct:
@@ -49,7 +66,7 @@ class Direct:
         self.settings = settings
 
     def start(self, problem: Problem, point: Point) -> selection.Memory:
-        self.coarse = problem.design.coarsen(problem.data.weights)
+        self.problem, self.information = problem, Information(problem)
         return selection.start(point)
 
     def step(
@@ -57,7 +74,7 @@ class Direct:
     ) -> Step:
         design, method = problem.design, self.settings.method
         expansion = working.expansion
-        whole = information(problem, point.eta, expansion.weights, self.coarse)
+        whole = self.information(problem, point.eta, expansion.weights)
         gram = restrict(design, whole)
         score = jnp.where(design.free, design.transpose(expansion.score), 0)
         moderate = starting_lam(design.penalty, jnp.diagonal(gram))
@@ -88,7 +105,7 @@ class Direct:
                 gram_at,
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
-            if method != "ocv":
+            if method != "ocv" and not problem.family.quadratic:
                 memory = self._tilted(problem, point, weights_at, choice.sensitivity, memory)
 
         penalty = lam @ design.penalty
@@ -123,7 +140,7 @@ class Direct:
         """The memory, with how the criterion moves through the weights at this point."""
         design = problem.design
         # The tilt is a small correction, for which the binned columns are ample.
-        rough = problem._replace(design=replace(design, stacks=self.coarse))
+        rough = problem._replace(design=replace(design, stacks=self.information.coarse))
 
         def gram_at(eta: Array, theta: Array) -> Array:
             return information(rough, eta, weights_at(eta, theta))

@@ -55,6 +55,11 @@ def make_inputs(
     return Inputs(y, weights, precision, offset, lam, count, start or cold, warm, xp.asarray(False))
 
 
+def largest_lam(like: Values) -> float:
+    """A lam that is infinite to every digit of an array's precision."""
+    return float(jnp.finfo(like.dtype).max) ** 0.4
+
+
 def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Point]:
     """The problem, and the point to start from."""
     weights, offset = inputs.weights, inputs.offset
@@ -70,7 +75,7 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     coef = jnp.where(inputs.warm, inputs.start.coef, level @ design.constant)
     theta = jnp.where(inputs.warm, inputs.start.theta, family.flatten(params, dtype))
     lam = jnp.where(jnp.isnan(inputs.lam), inputs.start.lam, inputs.lam) * design.lam_unit
-    lam = jnp.minimum(lam, float(jnp.finfo(dtype).max) ** 0.4)  # infinite, to every digit
+    lam = jnp.minimum(lam, largest_lam(weights))
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
     data = family.prepare(y, weights, lax.stop_gradient(neutral))
     data = data._replace(precision=inputs.precision)

@@ -29,7 +29,6 @@ from jaxgam.fitting.state import (
     WorkingModel,
 )
 from jaxgam.linalg.dense import epsilon
-from jaxgam.runtime.programs import quick_jit
 
 MAX_ITER = 200
 MAX_HALVINGS = 100
@@ -266,19 +265,4 @@ def conclude(
         n_iter,
         by_row(final.score),
         by_row(final.own_weights + (0 if problem.prior is None else problem.prior)),
-    )
-
-
-_PROGRAMS = {
-    scatters: quick_jit(local_scoring, scatters=scatters, static="settings")
-    for scatters in (False, True)
-}
-
-
-def compiled(
-    design: Design, family: Family, inputs: Inputs, max_iter: int, settings: Settings
-) -> State:
-    """`local_scoring` as one compiled program."""
-    return _PROGRAMS[design.scatters or not family.rowwise](
-        design, family, inputs, max_iter, settings
     )

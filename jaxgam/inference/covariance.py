@@ -1,23 +1,22 @@
-"""The joint Bayesian covariance of the coefficients and the family's parameters, in pure JAX.
+"""The joint Bayesian covariance of the coefficients and the family's parameters.
 
 For the coefficients it is ``φ (XᵀWX + S)⁻¹``, which allows for concurvity and for bias. Every
-shape is the design's, so that a batch of fits can share one program under `jax.vmap`. A factor
-F stands for the covariance ``F Fᵀ``; its rows are the p coefficients, then the r parameters.
+shape is the design's, so that a batch of fits can share one program under `jax.vmap`; given
+NumPy's arrays, it runs in NumPy. A factor F stands for the covariance ``F Fᵀ``; its rows are the
+p coefficients, then the r parameters.
 """
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxgam.families.base import Expansion, Family
-from jaxgam.fitting import separation
+from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
-from jaxgam.fitting.direct import information, restrict
-from jaxgam.fitting.inputs import Inputs, refreshed, set_up
-from jaxgam.fitting.state import Point, Problem
+from jaxgam.fitting.direct import restrict
+from jaxgam.inference.equations import Equations
 from jaxgam.linalg import dense
+from jaxgam.linalg.arrays import namespace
 
 # Where REML is flatter than this in log lam, a linear account of its effect means nothing.
 LEAST_CURVATURE = 0.05
@@ -40,90 +39,63 @@ class Covariance(NamedTuple):
     reference_df: Array  # of t and F quantiles
 
 
-def covariance(
-    design: Design, family: Family, inputs: Inputs, eta: Array, held: Array, expected: bool
-) -> Covariance:
+def covariance(design: Design, family: Family, found: Equations, held: Array) -> Covariance:
     """The covariance where a fit ended.
 
-    Args:
-        design, family, inputs: as the loop took them, but with its final lam, and its final
-            parameters as the start.
-        eta: the final predictors, (K, n).
-        held: rows, perhaps none, of combinations of the coefficients that a shape holds at 0.
-            They cost no degrees of freedom, but keep their uncertainty.
-        expected: use the expected information, in which the parameters stand apart.
+    ``held`` has rows, perhaps none, of combinations of the coefficients that a shape holds at 0.
+    They cost no degrees of freedom, but keep their uncertainty.
     """
+    xp = namespace(found.gram)
     with jax.default_matmul_precision("highest"):
-        problem, point = set_up(design, family, inputs)
-        point = point._replace(eta=eta)
-        problem = refreshed(problem, point, inputs.separated)
-        expansion = separation.expand(problem, eta, point.theta, expected)
-        if expected:
-            expansion = expansion._replace(cross=jnp.zeros_like(expansion.cross))
-        gram, signal, follow, param_root = _eliminate_params(
-            problem, point, expansion, inputs.offset
-        )
-
-        penalties = point.lam[:, None] * design.penalty
-        root = _inverse_root(gram, jnp.sum(penalties, 0), design.free)
+        gram, signal, follow, param_root = _eliminate_params(design, found)
+        penalties = found.lam[:, None] * design.penalty
+        root = _inverse_root(gram, xp.sum(penalties, 0), design.free)
         inverse = root @ root.T
-        edf = jnp.sum(_given(inverse, held) * gram, 1)
-        df_residual = problem.observations - jnp.sum(edf)
-        scale = (
-            _pearson_scale(expansion, df_residual) if family.has_scale else jnp.ones_like(edf[0])
-        )
+        edf = xp.sum(_given(inverse, held) * gram, 1)
+        df_residual = found.observations - xp.sum(edf)
+        scale = xp.ones_like(df_residual)
+        if family.has_scale:
+            scale = xp.where(df_residual > 1e-6, found.pearson / df_residual, xp.nan)
 
-        chosen = jnp.isnan(design.lam) & jnp.isnan(design.df) & (scale > 0)
-        penalties_chosen = jnp.where(chosen[:, None], penalties, 0)
+        chosen = xp.isnan(design.lam) & xp.isnan(design.df) & (scale > 0)
+        penalties_chosen = xp.where(chosen[:, None], penalties, 0)
         moves, lam_root = _lam_uncertainty(inverse, signal, penalties, penalties_chosen, scale)
-        extra = _df_of_choosing(gram, inverse, penalties_chosen, moves / jnp.sqrt(scale), lam_root)
-        alone = jnp.pad(param_root, ((len(root), 0), (0, 0)))
+        extra = _df_of_choosing(gram, inverse, penalties_chosen, moves / xp.sqrt(scale), lam_root)
+        alone = xp.pad(param_root, ((len(root), 0), (0, 0)))
         return Covariance(
             gram,
             signal,
             inverse,
-            jnp.hstack([jnp.vstack([root, follow @ root]), alone]),
-            jnp.where(jnp.any(chosen), jnp.vstack([moves, follow @ moves]), 0),
-            expansion.own_weights,
+            xp.hstack([xp.vstack([root, follow @ root]), alone]),
+            xp.where(xp.any(chosen), xp.vstack([moves, follow @ moves]), 0),
+            found.weights,
             edf,
             df_residual,
-            jnp.sum(edf) + jnp.where(jnp.any(chosen), extra, 0),
+            xp.sum(edf) + xp.where(xp.any(chosen), extra, 0),
             scale,
-            df_residual if family.estimates_scale else jnp.full_like(scale, KNOWN_SCALE_DF),
+            df_residual if family.estimates_scale else xp.full_like(scale, KNOWN_SCALE_DF),
         )
 
 
-def _eliminate_params(
-    problem: Problem, point: Point, expansion: Expansion, offset: Array
-) -> tuple[Array, Array, Array, Array]:
+def _eliminate_params(design: Design, found: Equations) -> tuple[Array, Array, Array, Array]:
     """XᵀWX and XᵀWz with the family's parameters eliminated, and how to bring them back.
 
     The parameters are ``follow`` times the coefficients, plus noise with the factor
     ``param_root``.
     """
-    design, fitted = problem.design, point.eta - offset
-    cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
-    param_root = dense.pseudo_inverse_root(expansion.param_weights)
+    xp = namespace(found.gram)
+    cross = xp.where(design.free, found.cross, 0)
+    param_root = dense.pseudo_inverse_root(found.param_weights)
     follow = -param_root @ (param_root.T @ cross)
-    gram = restrict(design, information(problem, point.eta, expansion.weights)) + cross.T @ follow
-    signal = design.transpose(expansion.score + _weighted(problem, point, expansion, fitted))
-    signal += jnp.tensordot(expansion.cross, fitted, 2) @ follow
-    return gram, jnp.where(design.free, signal, 0), follow, param_root
-
-
-def _weighted(problem: Problem, point: Point, expansion: Expansion, values: Array) -> Array:
-    """``W values``, with the ties between rows where the family has them."""
-    if problem.family.rowwise:
-        return jnp.sum(expansion.weights * values, 1)
-    slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, {})) / 2)
-    product = jax.jvp(slope, (point.eta,), (values,))[1]
-    return product if problem.prior is None else product + problem.prior * values
+    gram = restrict(design, found.gram) + cross.T @ follow
+    signal = gram @ found.coef + found.gradient + found.param_gradient @ follow
+    return gram, xp.where(design.free, signal, 0), follow, param_root
 
 
 def _inverse_root(gram: Array, penalty: Array, free: Array) -> Array:
     """R, with ``R Rᵀ = (gram + S)⁻¹``; NaN if the fit is not at a maximum."""
     lower = dense.cholesky(gram, penalty + ~free)
-    return jnp.where(free, dense.solve_lower(lower, jnp.eye(len(gram), dtype=gram.dtype)).T, 0)
+    return namespace(gram).where(free, dense.invert_lower(lower).T, 0)
 
 
 def _given(inverse: Array, held: Array) -> Array:
@@ -134,12 +106,6 @@ def _given(inverse: Array, held: Array) -> Array:
     return inverse - explained @ explained.T
 
 
-def _pearson_scale(expansion: Expansion, df_residual: Array) -> Array:
-    weights = expansion.own_weights
-    pearson = jnp.sum(expansion.score**2 / jnp.where(weights > 0, weights, jnp.inf))
-    return jnp.where(df_residual > 1e-6, pearson / df_residual, jnp.nan)
-
-
 def _lam_uncertainty(
     inverse: Array, signal: Array, penalties: Array, chosen: Array, scale: Array
 ) -> tuple[Array, Array]:
@@ -148,12 +114,13 @@ def _lam_uncertainty(
     The covariance of log lam is the inverse of REML's curvature (Kass and Steffey 1989).
     ``chosen`` is ``penalties`` with zeros for every lam that was given.
     """
-    total, coef = jnp.sum(penalties, 0), inverse @ signal
-    shares, pulls = chosen / jnp.where(total > 0, total, 1), chosen * coef
-    slope = pulls @ coef / scale + jnp.sum(chosen * jnp.diagonal(inverse) - shares, 1)
-    curvature = (jnp.diag(slope) + shares @ shares.T - chosen @ inverse**2 @ chosen.T) / 2
+    xp = namespace(inverse)
+    total, coef = xp.sum(penalties, 0), inverse @ signal
+    shares, pulls = chosen / xp.where(total > 0, total, 1), chosen * coef
+    slope = pulls @ coef / scale + xp.sum(chosen * xp.diagonal(inverse) - shares, 1)
+    curvature = (xp.diag(slope) + shares @ shares.T - chosen @ inverse**2 @ chosen.T) / 2
     values, vectors = dense.eigh(curvature - pulls @ inverse @ pulls.T / scale)
-    lam_root = vectors / jnp.sqrt(jnp.maximum(values, LEAST_CURVATURE))
+    lam_root = vectors / xp.sqrt(xp.maximum(values, LEAST_CURVATURE))
     return inverse @ pulls.T @ lam_root, lam_root
 
 
@@ -166,9 +133,9 @@ def _df_of_choosing(
     as ``−H⁻¹ P R / 2``, which unlike a Cholesky factor's does not depend on the order of the
     terms. With F the influence matrix, the whole trace is capped at that of ``2 F − F²``.
     """
-    influence = inverse @ gram
-    of_estimate = jnp.sum(moves * (gram @ moves))
+    xp, influence = namespace(gram), inverse @ gram
+    of_estimate = xp.sum(moves * (gram @ moves))
     directions = lam_root.T @ chosen
-    of_factor = jnp.sum(directions @ (inverse * (influence @ inverse)) * directions) / 4
-    cap = jnp.trace(influence) - jnp.sum(influence * influence.T)
-    return jnp.clip(of_estimate + of_factor, 0, jnp.maximum(cap, 0))
+    of_factor = xp.sum(directions @ (inverse * (influence @ inverse)) * directions) / 4
+    cap = xp.trace(influence) - xp.sum(influence * influence.T)
+    return xp.clip(of_estimate + of_factor, 0, xp.maximum(cap, 0))

@@ -1,54 +1,68 @@
-"""Tail probabilities of quadratic forms, in pure JAX."""
+"""Tail probabilities of quadratic forms, in JAX or NumPy."""
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy import special
+from jax import Array
 
 from jaxgam.inference.covariance import KNOWN_SCALE_DF
 from jaxgam.linalg import dense
+from jaxgam.linalg.arrays import namespace, repeat, special
 
-BISECTIONS = 128  # enough to narrow a range of `KNOWN_SCALE_DF` to the last digit
+NEWTON_STEPS = 12  # enough for the saddlepoint to the last digit
 NEGLIGIBLE = 1e-9  # a statistic this small is 0, and its p-value 1
 
 
 def wald_test(estimate: Array, covariance: Array, df: Array) -> Array:
     """The F test that a vector is 0. Padding has zeros in the covariance; all padding gives NaN."""
+    xp = namespace(estimate, covariance)
     root = dense.pseudo_inverse_root(covariance)
-    rank = jnp.sum(jnp.any(root != 0, 0)).astype(estimate.dtype)
-    statistic = jnp.sum((estimate @ root) ** 2)
+    rank = xp.sum(xp.any(root != 0, 0)).astype(estimate.dtype)
+    statistic = xp.sum((estimate @ root) ** 2)
     known = df >= KNOWN_SCALE_DF
-    finite = jnp.where(known, 1, df)
-    f_tail = special.betainc(finite / 2, rank / 2, finite / (finite + statistic))
-    tail = jnp.where(known, special.gammaincc(rank / 2, statistic / 2), f_tail)
-    return jnp.where(rank > 0, tail, jnp.nan)
+    finite = xp.where(known, 1, df)
+    f_tail = special(xp).betainc(finite / 2, rank / 2, finite / (finite + statistic))
+    tail = xp.where(known, special(xp).gammaincc(rank / 2, statistic / 2), f_tail)
+    return xp.where(rank > 0, tail, xp.nan)
 
 
 def mixture_tail(weights: Array, statistic: Array, df: Array) -> Array:
-    """``P(Σ weights χ²₁ > statistic × χ²_df / df)``, by Barndorff-Nielsen's saddlepoint."""
-    weights = jnp.asarray(weights)
-    eps, largest = dense.epsilon(weights), jnp.max(weights)
-    statistic, weights = jnp.minimum(statistic / largest, eps**-4), weights / largest
-    mean = jnp.sum(weights)
+    """``P(Σ weights χ²₁ > statistic × χ²_df / df)``, by Barndorff-Nielsen's saddlepoint.
+
+    The sum is along the last axis of the weights.
+    """
+    xp = namespace(weights, statistic, df)
+    eps, largest = dense.epsilon(weights), xp.max(weights, -1)
+    statistic, weights = xp.minimum(statistic / largest, eps**-4), weights / largest[..., None]
+    mean = xp.sum(weights, -1)
     # The formula is 0 / 0 at the mean.
-    statistic = jnp.where(
-        jnp.abs(statistic / mean - 1) < eps**0.25, (1 + max(1e-3, 2 * eps**0.25)) * mean, statistic
+    statistic = xp.where(
+        xp.abs(statistic / mean - 1) < eps**0.25, (1 + max(1e-3, 2 * eps**0.25)) * mean, statistic
     )
-    coef, counts = jnp.append(weights, -statistic / df), jnp.append(jnp.ones_like(weights), df)
+    t = xp.minimum(_saddlepoint(weights, statistic, df), 0.5 - 32 * eps)
+    own, other = -2 * t[..., None] * weights, 2 * t * statistic / df
+    w = xp.sign(t) * xp.sqrt(xp.sum(xp.log1p(own), -1) + df * xp.log1p(other))
+    spread = xp.sum((weights / (1 + own)) ** 2, -1) + (statistic / (1 + other)) ** 2 / df
+    u = t * xp.sqrt(2 * spread)
+    tail = special(xp).erfc((w + xp.log(u / w) / w) / 2**0.5) / 2
+    return xp.where(statistic < NEGLIGIBLE, 1, tail)
 
-    def narrow(_: int, ends: Array) -> Array:
-        middle = jnp.mean(ends)
-        rising = counts @ (coef / (1 - 2 * middle * coef)) > 0
-        return jnp.where(rising == jnp.array([False, True]), middle, ends)
 
-    poles = jnp.append(0.5 / coef[-1], 0.5)
-    t = jnp.mean(lax.fori_loop(0, BISECTIONS, narrow, poles * (1 - 64 * eps)))
-    w = jnp.sign(t) * jnp.sqrt(counts @ jnp.log1p(-2 * t * coef))
-    u = t * jnp.sqrt(2 * counts @ (coef / (1 - 2 * t * coef)) ** 2)
-    tail = lax.erfc((w + jnp.log(u / w) / w) / 2**0.5) / 2
-    return jnp.where(statistic < NEGLIGIBLE, 1, tail)
+def _saddlepoint(weights: Array, statistic: Array, df: Array) -> Array:
+    """The t at which ``1 / Σ w / (1 − 2 t w) = 1 / statistic + 2 t / df``; the largest w is 1.
+
+    In ``u = 1 − 2 t`` the left side is concave, rises, and is at most u. So Newton's method
+    climbs to the root from where u equals the right side.
+    """
+    xp, goal = namespace(weights, statistic, df), 1 / statistic + 1 / df
+
+    def climb(u: Array) -> Array:
+        parts = weights / (1 - weights + u[..., None] * weights)
+        left = 1 / parts.sum(-1)
+        return u + (goal - u / df - left) / ((parts * parts).sum(-1) * left**2 + 1 / df)
+
+    return (1 - repeat(xp, NEWTON_STEPS, climb, goal / (1 + 1 / df))) / 2
 
 
 def cauchy_rule(p: Array) -> Array:
     """One p-value from several dependent ones, along the last axis (Liu and Xie 2020)."""
-    p = jnp.clip(p, 1e8 * jnp.finfo(p.dtype).tiny, 1 - dense.epsilon(p) ** 0.75)
-    return jnp.arctan2(1, jnp.mean(1 / jnp.tan(jnp.pi * p), -1)) / jnp.pi
+    xp = namespace(p)
+    p = xp.clip(p, 1e8 * xp.finfo(p.dtype).tiny, 1 - dense.epsilon(p) ** 0.75)
+    return xp.arctan2(1, xp.mean(1 / xp.tan(xp.pi * p), -1)) / xp.pi

@@ -1,15 +1,26 @@
-"""Small dense positive definite systems.
+"""Small dense positive definite systems, in JAX or, given NumPy's arrays alone, in NumPy.
 
-Each call to LAPACK is under its own `jax.jit`. Inside some large differentiated programs,
+In JAX each call to LAPACK is under its own `jax.jit`. Inside some large differentiated programs,
 jaxlib 0.10 otherwise fails to translate it.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from scipy.linalg import blas, lapack
+
+from jaxgam.linalg.arrays import namespace
+
+_cholesky = jax.jit(partial(lax.linalg.cholesky, symmetrize_input=False))
+_eigh = jax.jit(lax.linalg.eigh)
+_solve_lower = jax.jit(
+    partial(lax.linalg.triangular_solve, left_side=True, lower=True), static_argnames="transpose_a"
+)
 
 
 def epsilon(array: Array) -> float:
@@ -17,24 +28,35 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-@jax.jit
 def cholesky(gram: Array, penalty: ArrayLike = 0.0) -> Array:
     """The lower factor of ``gram + diag(penalty)``; NaN if that is indefinite.
 
     A ridge at the level of rounding keeps a singular matrix factorable. Callers solve for
     a step, not for the coefficients, so the ridge does not move their fixed point.
     """
-    eps, diagonal = epsilon(gram), jnp.abs(jnp.diagonal(gram))
-    ridge = eps**0.75 * diagonal + jnp.where(diagonal > 0, 0, eps**2)
-    return lax.linalg.cholesky(gram + jnp.diag(penalty + ridge), symmetrize_input=False)
+    xp, eps = namespace(gram, penalty), epsilon(gram)
+    diagonal = xp.abs(xp.diagonal(gram))
+    ridge = eps**0.75 * diagonal + xp.where(diagonal > 0, 0, eps**2)
+    matrix = gram + xp.diag(penalty + ridge)
+    if xp is jnp:
+        return _cholesky(matrix)
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return np.nan * matrix if failed else factor
 
 
-@partial(jax.jit, static_argnames="transpose")
 def solve_lower(factor: Array, rhs: Array, transpose: bool = False) -> Array:
     """``L⁻¹ rhs``, or ``L⁻ᵀ rhs``."""
-    return lax.linalg.triangular_solve(
-        factor, rhs, left_side=True, lower=True, transpose_a=transpose
-    )
+    if namespace(factor, rhs) is jnp:
+        return _solve_lower(factor, rhs, transpose_a=transpose)
+    columns = rhs.reshape(len(rhs), -1)
+    return blas.dtrsm(1.0, factor, columns, lower=True, trans_a=transpose).reshape(rhs.shape)
+
+
+def invert_lower(factor: Array) -> Array:
+    """``L⁻¹``."""
+    if namespace(factor) is jnp:
+        return solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    return lapack.dtrtri(factor, lower=True)[0]
 
 
 def solve(factor: Array, rhs: Array) -> Array:
@@ -44,7 +66,7 @@ def solve(factor: Array, rhs: Array) -> Array:
 
 def inverse(factor: Array) -> Array:
     """``(L Lᵀ)⁻¹``."""
-    half = solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    half = invert_lower(factor)
     return half.T @ half
 
 
@@ -63,19 +85,23 @@ def absolute_solve(matrix: Array, rhs: Array) -> Array:
     return scale * (vectors @ ((scale * rhs) @ vectors / values))
 
 
-@jax.jit
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues, rising, and the eigenvectors of a symmetric matrix."""
-    vectors, values = lax.linalg.eigh(matrix)
-    return values, vectors
+def eigh(matrix: Array) -> tuple[Any, Any]:
+    """The eigenvalues, rising, and the eigenvectors of a symmetric matrix; NaN if it holds any."""
+    if namespace(matrix) is jnp:
+        vectors, values = _eigh(matrix)
+        return values, vectors
+    if not np.isfinite(matrix).all():
+        return np.nan * matrix[0], np.nan * matrix
+    return np.linalg.eigh((matrix + matrix.T) / 2)
 
 
 def pseudo_inverse_root(matrix: Array) -> Array:
     """R, with ``R Rᵀ`` the inverse where the matrix is clearly positive; other columns are 0."""
     if not matrix.size:
         return matrix
-    diagonal = jnp.abs(jnp.diagonal(matrix))
-    scale = jnp.where(diagonal > 0, lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)), 0)
-    values, vectors = eigh(matrix * jnp.outer(scale, scale))
+    xp = namespace(matrix)
+    diagonal = xp.abs(xp.diagonal(matrix))
+    scale = xp.where(diagonal > 0, xp.where(diagonal > 0, diagonal, 1) ** -0.5, 0)
+    values, vectors = eigh(matrix * xp.outer(scale, scale))
     clear = values > epsilon(matrix) ** 0.8
-    return scale[:, None] * vectors * jnp.where(clear, lax.rsqrt(jnp.where(clear, values, 1)), 0)
+    return scale[:, None] * vectors * xp.where(clear, xp.where(clear, values, 1) ** -0.5, 0)

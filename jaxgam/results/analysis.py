@@ -92,7 +92,7 @@ class Analysis:
             names = names[: names.index("uncertainty")]
         digest = Digest(*(getattr(self, name) for name in names))
         nothing = self.solution.eta[:, :0].copy()
-        solution = self.solution._replace(eta=nothing, score=nothing, weights=nothing)
+        solution = self.solution._replace(eta=nothing, score=nothing, weights=nothing, sums=None)
         return replace(self, study=self.study.without_rows(), solution=solution, digest=digest)
 
     @property

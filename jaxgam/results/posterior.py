@@ -12,31 +12,24 @@ from jaxgam.errors import check_size
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
+from jaxgam.estimation.sums import Sums
 from jaxgam.fitting.inputs import Start
 from jaxgam.fitting.state import Status
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.inference import spectrum, tails
 from jaxgam.inference.covariance import covariance
+from jaxgam.inference.equations import equations
 from jaxgam.results.equivalent import equivalent
 from jaxgam.runtime.programs import quick_jit
-from jaxgam.runtime.sizes import pad_rows, padded_rows, padded_width
+from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 MAX_COVARIANCE = 6000
 STAND_IN_SIZE = 1200  # coefficients in all, once each term without a basis is given one
 BINDING = 1e-7  # a constraint binds if it is this near 0, as a share of the predictor's spread
 
-_covariance = quick_jit(covariance, scatters=False, static="expected")
-_marginal, _spectrum, _p_values, _widening, _wald_test = (
-    quick_jit(function, scatters=False)
-    for function in (
-        spectrum.marginal,
-        spectrum.spectrum,
-        spectrum.p_values,
-        spectrum.widening,
-        tails.wald_test,
-    )
-)
+_equations = quick_jit(equations, scatters=False)
+_constrained_p_values = quick_jit(spectrum.p_values, scatters=False)
 
 
 def _run(program: Any, *arguments: Any) -> Any:
@@ -44,10 +37,10 @@ def _run(program: Any, *arguments: Any) -> Any:
         return jax.device_get(program(*arguments))
 
 
-def _padded(values: np.ndarray, axes: int = 1) -> np.ndarray:
-    """Zeros after the leading axes, up to one of a few widths, so that terms share programs."""
-    spare = padded_width(len(values)) - len(values)
-    return np.pad(values, [(0, spare)] * axes + [(0, 0)] * (values.ndim - axes))
+def _on_host(function: Any, *arguments: Any) -> Any:
+    """Algebra that was written for JAX too, and so passes through NaN without a word."""
+    with np.errstate(all="ignore"):
+        return function(*arguments)
 
 
 class Uncertainty(NamedTuple):
@@ -158,11 +151,12 @@ class Posterior:
             whole, span = self.design, self.model.spans[index]
             own = self.model.estimated(index)
             signal = whole.signal / (np.sqrt(self.scale) or np.nan)
-            rows = _padded(self._to_reported[span][own])
-            gram, signal, follow = _run(_marginal, whole.gram, whole.inverse, signal, rows)
-            penalty = _padded(self._penalty(index)[own])
-            flat = _padded(self.model.terms[index].basis.flat[own])
-            self._spectra[index] = _run(_spectrum, gram, signal, penalty, flat), follow
+            rows = self._to_reported[span][own]
+            gram, signal, follow = _on_host(
+                spectrum.marginal, whole.gram, whole.inverse, signal, rows
+            )
+            penalty, flat = self._penalty(index)[own], self.model.terms[index].basis.flat[own]
+            self._spectra[index] = _on_host(spectrum.spectrum, gram, signal, penalty, flat), follow
         return self._spectra[index]
 
     def p_values(self, index: int, estimate: np.ndarray) -> tuple[float, float | None]:
@@ -175,14 +169,17 @@ class Posterior:
             return np.nan, None
         if not self._penalty(index).any():
             factor = self.factor[self.model.spans[index]][own]
-            arguments = _padded(estimate[own]), _padded(factor @ factor.T, 2), self.reference_df
-            return float(_run(_wald_test, *arguments)), None
+            arguments = estimate[own], factor @ factor.T, self.reference_df
+            return float(_on_host(tails.wald_test, *arguments)), None
         basis, (found, _) = self.exact.terms[index].basis, self._spectrum(index)
-        constraints = np.zeros((0, len(found.vectors)))
-        if isinstance(basis, ShapedBasis):
-            constraints = _padded(basis.constraints[:, own].T).T
         chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
-        whole, beyond = _run(_p_values, found, chosen, constraints, self.reference_df)
+        if isinstance(basis, ShapedBasis):
+            constraints = basis.constraints[:, own]
+            whole, beyond = _run(
+                _constrained_p_values, found, chosen, constraints, self.reference_df
+            )
+        else:
+            whole, beyond = _on_host(spectrum.p_values, found, chosen, (), self.reference_df)
         return float(whole), float(beyond) if found.is_line.any() and found.is_curve.any() else None
 
     def lam_error(self, index: int) -> np.ndarray:
@@ -196,7 +193,7 @@ class Posterior:
         if not (chosen and self.scale > 0 and self.model.estimated(index).any()):
             return self.root[:, :0]
         found, follow = self._spectrum(index)
-        extra = _run(_widening, found)
+        extra = _on_host(spectrum.widening, found)
         return self._of_coef(follow.T @ extra[:, extra.any(axis=0)]) * np.sqrt(self.scale)
 
     @property
@@ -227,20 +224,35 @@ def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
     return np.vstack(rows)[:, layout.source] * layout.design.free
 
 
+def _sums(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Sums:
+    """The loop's own sums if they will do, and otherwise those of one more pass over the rows."""
+    kept = solution.sums_of(model)
+    if kept and kept.accurate:
+        return kept
+    family, rows = study.family, padded_rows(solution.eta.shape[1])
+    layout = lay_out(model, study.rows.table, "direct", family, rows=rows)
+    own = model is study.model
+    coef = layout.to_design(solution.coef if own else np.zeros(model.size)) * layout.design.free
+    inputs = padded_inputs(study, layout, lam, Start(coef, solution.theta, layout.lam(lam)))
+    inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
+    eta = pad_rows(solution.eta.T, rows).T
+
+    def summed(layout: Layout) -> Sums:
+        return Sums.of(layout, _run(_equations, layout.design, family, inputs, eta))
+
+    if layout.design.binned and own and not kept and (binned := summed(layout)).accurate:
+        return binned
+    return summed(layout.unbinned())
+
+
 def posterior(study: Study, functionals: Functionals, solution: Solution) -> Posterior:
     """The posterior of a fit, from the expected information where the family has one."""
-    family, rows = study.family, solution.eta.shape[1]
     model, lam = _penalized(study, solution)
     remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
     check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
-    layout = lay_out(model, study.rows.table, "direct", family, rows=padded_rows(rows))
-    design = layout.design
-    start = Start(np.zeros(design.free.size), solution.theta, layout.lam(lam))
-    inputs = padded_inputs(study, layout, lam, start)
-    inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
-    eta, held = pad_rows(solution.eta.T, design.rows).T, _binding(study, solution, layout)
-    expected = family.has_expected and family.information != "observed"
-    found = _run(_covariance, design, family, inputs, eta, held, expected)
+    sums = _sums(study, solution, model, lam)
+    held = _binding(study, solution, sums.layout)
+    found = _on_host(covariance, sums.layout.design, study.family, sums.equations, held)
     if not np.isfinite(found.root).all():
         raise ValueError(
             "The fit has no covariance: the likelihood is flat or not at a maximum in some "
@@ -249,8 +261,7 @@ def posterior(study: Study, functionals: Functionals, solution: Solution) -> Pos
     return Posterior(
         functionals if model is study.model else Functionals.of(study, model),
         study.model,
-        # The rows are no longer needed, and are most of a design's memory.
-        replace(layout, design=replace(design, stacks=())),
-        np.minimum(layout.lam(lam) * design.lam_unit, np.finfo(float).max ** 0.4),
-        found._replace(weights=found.weights[:, :rows]),
+        sums.layout,
+        sums.equations.lam,
+        found._replace(weights=found.weights[:, : solution.eta.shape[1]]),
     )

@@ -44,13 +44,6 @@ def padded_lams(lams: int) -> int:
     return round_up(lams, 4) if lams > 1 else 1
 
 
-def padded_width(coefficients: int) -> int:
-    """The same for one term's coefficients, in its test."""
-    if coefficients <= 256:
-        return max(32, _power_of_two(coefficients))
-    return round_up(coefficients, 128)
-
-
 def pad_rows(values: np.ndarray, rows: int, zero: bool = False) -> np.ndarray:
     """More rows: copies of the first, which are valid for any likelihood, or zeros."""
     padded = np.empty((rows, *values.shape[1:]), values.dtype)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgam.linalg import dense
+from jaxgam.linalg.arrays import namespace
 from jaxgam.smoothers.protocol import Smoother, Trial, pytree, static
 
 _NEGLIGIBLE = 1e-8  # a penalty below this is of a curve that bends only towards a far outlier
@@ -65,7 +66,7 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, gram: Array, penalty: Array) -> "Spectrum":
         root = dense.cholesky(gram, penalty + (jnp.diagonal(gram) + penalty == 0))
-        half = dense.solve_lower(root, jnp.eye(len(gram), dtype=gram.dtype))
+        half = dense.invert_lower(root)
         vectors = lax.linalg.eigh(half @ gram @ half.T, symmetrize_input=False)[0].T @ half
         values = jnp.sum(vectors @ gram * vectors, 1)
         return cls(jnp.maximum(values, 0), vectors**2 @ penalty, vectors)
@@ -83,6 +84,19 @@ class Factor(NamedTuple):
     root: Array  # L, with L Lᵀ = XᵀWX + S
     half: Array  # L⁻¹
     penalty: Array  # the diagonal of S
+
+    @classmethod
+    def of(cls, gram: Array, penalty: Array) -> "Factor":
+        root = dense.cholesky(gram, penalty)
+        return cls(root, dense.invert_lower(root), penalty)
+
+    @property
+    def trace(self) -> Array:
+        """That of the smoother."""
+        xp = namespace(self.root)
+        kept = 1 - xp.sum(self.half**2, 0) * self.penalty
+        padding = xp.diagonal(self.root) <= 2 * dense.epsilon(kept)
+        return xp.sum(xp.where(padding, 0, kept))
 
 
 class Penalized(Smoother):
@@ -104,9 +118,7 @@ class Penalized(Smoother):
         return self.penalty.shape[-1]
 
     def prepare(self, weights: Array, lam: Array) -> Factor:
-        penalty = lam @ self.penalty
-        root = dense.cholesky(self.gram(weights), penalty)
-        return Factor(root, dense.solve_lower(root, jnp.eye(self.size, dtype=root.dtype)), penalty)
+        return Factor.of(self.gram(weights), lam @ self.penalty)
 
     def smooth(self, factor: Factor, weighted: Array) -> Array:
         return factor.half @ self.transpose(weighted) @ factor.half
@@ -115,9 +127,7 @@ class Penalized(Smoother):
         return factor.half @ (self.transpose(residual) - factor.penalty * coef) @ factor.half
 
     def trace(self, factor: Factor, weighted: Array) -> Array:
-        kept = 1 - jnp.sum(factor.half**2, 0) * factor.penalty
-        padding = jnp.diagonal(factor.root) <= 2 * dense.epsilon(kept)
-        return jnp.sum(jnp.where(padding, 0, kept))
+        return factor.trace
 
     def whiten(self, factor: Factor, weights: Array, change: Array) -> Array:
         return change @ factor.root

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxgam.smoothers.penalized import Dense, Penalized
 from jaxgam.smoothers.protocol import pytree, static
 
-BINS = 128
+BINS, FEWEST_PARTS = 128, 4  # of a binned basis, and of each of its cells
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -128,12 +128,15 @@ class Piecewise(Penalized):
         """
         if self.position is None:
             return self
-        cells, order, size = self.table.shape
-        split = max(BINS // cells, 4)
+        cells, order, _ = self.table.shape
+        count = max(BINS, FEWEST_PARTS * cells)
+        used = jnp.sum(jnp.any(self.table != 0, (1, 2)), dtype=self.cell.dtype)  # the rest pad
+        split = jnp.maximum(BINS // jnp.maximum(used, 1), FEWEST_PARTS)
         part = jnp.clip(self.position * split, 0, split - 1).astype(self.cell.dtype)
         cell = self.cell * split + part
-        rows = weights, self.position
-        moments = _moments((cells * split, order), self.chunk, cell, self._powers, *rows)
+        moments = _moments((count, order), self.chunk, cell, self._powers, weights, self.position)
         means = moments / jnp.where(moments[:, :1] > 0, moments[:, :1], 1)
-        table = means.reshape(cells, split, order) @ self.table
-        return replace(self, cell=cell, position=None, table=table.reshape(-1, 1, size), chunk=0)
+        table = means[:, None] @ gather(
+            self.table, jnp.minimum(jnp.arange(count) // split, cells - 1)
+        )
+        return replace(self, cell=cell, position=None, table=table, chunk=0)

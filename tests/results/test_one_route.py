@@ -12,6 +12,7 @@ from jaxgam.estimation.layout import lay_out, padded_inputs
 from jaxgam.fitting.inputs import Start
 from jaxgam.inference import spectrum
 from jaxgam.inference.covariance import covariance
+from jaxgam.inference.equations import equations
 from tests.reference import summaries
 
 SEEDS = [0, 7, 14, 20, 24, 25, 29, 37, 54]  # every kind of smooth, in several families
@@ -98,7 +99,8 @@ def test_the_covariance_and_tests_run_under_vmap(x64):
         return padded_inputs(fit._analysis.study, layout, found.lam, start), found.eta
 
     def member(inputs, eta):
-        whole = covariance(design, study.family, inputs, eta, np.zeros((0, design.free.size)), True)
+        sums = equations(design, study.family, inputs, eta)
+        whole = covariance(design, study.family, sums, np.zeros((0, design.free.size)))
         signal, rows = whole.signal / whole.scale**0.5, np.eye(design.free.size)[own]
         term = spectrum.marginal(whole.gram, whole.inverse, signal, rows)
         penalty = (inputs.lam * design.lam_unit @ design.penalty)[own]

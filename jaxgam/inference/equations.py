@@ -1,0 +1,107 @@
+"""The sums over the rows that inference needs, taken once where a fit ended."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgam.families.base import Expansion, Family
+from jaxgam.fitting import separation
+from jaxgam.fitting.design import Design
+from jaxgam.fitting.direct import Direct, Information
+from jaxgam.fitting.inputs import Inputs, largest_lam, refreshed, set_up
+from jaxgam.fitting.local_scoring import local_scoring
+from jaxgam.fitting.state import Point, Problem, Settings, State, Status
+
+
+class Equations(NamedTuple):
+    """The normal equations about ``coef``, in the design's p coefficients and r parameters."""
+
+    coef: Array
+    lam: Array  # in the design's units
+    gram: Array  # XᵀWX, over every column
+    gradient: Array  # XᵀW (z − X coef)
+    cross: Array  # (r, p): the information between the parameters and the coefficients
+    param_gradient: Array  # (r,): that information, times what X coef leaves of the predictors
+    param_weights: Array  # (r, r)
+    weights: Array  # (K, n)
+    pearson: Array
+    observations: Array
+
+
+def uses_expected(family: Family) -> bool:
+    """Whether inference is from the expected information, in which the parameters stand apart."""
+    return family.has_expected and family.information != "observed"
+
+
+def equations(design: Design, family: Family, inputs: Inputs, eta: Array) -> Equations:
+    """The equations of a finished fit, on any design for the direct solver.
+
+    ``inputs`` holds its final lam, and its final parameters as the start. The start's
+    coefficients need not give ``eta``, the final predictors of shape (K, n).
+    """
+    with jax.default_matmul_precision("highest"):
+        problem, point = set_up(design, family, inputs)
+        left = eta - point.eta
+        point = point._replace(eta=eta)
+        problem = refreshed(problem, point, inputs.separated)
+        return _equations(problem, point, Information(problem), left)
+
+
+def fit_with_equations(
+    design: Design, family: Family, inputs: Inputs, max_iter: int, settings: Settings
+) -> tuple[State, Equations, Array | None]:
+    """The loop by the direct solver, and then its equations, in one program.
+
+    The third result is XᵀWX at the loop's own weights, where those differ.
+    """
+    solver = Direct(settings)
+    state = local_scoring(design, family, inputs, max_iter, settings, solver)
+    with jax.default_matmul_precision("highest"):
+        eta, weights = (one.reshape(design.rows, -1).T for one in (state.eta, state.weights))
+        lam = jnp.minimum(state.lam * design.lam_unit, largest_lam(eta))
+        point = Point(state.coef, family.flatten(state.params, eta.dtype), lam, eta)
+        problem = refreshed(solver.problem, point, state.status == Status.SEPARATED)
+        found = _equations(problem, point, solver.information, None)
+        if family.canonical or uses_expected(family) == settings.expected:
+            return state, found, None
+        return state, found, design.own_grams(weights)
+
+
+def _equations(
+    problem: Problem, point: Point, information: Information, left: Array | None
+) -> Equations:
+    """``left`` is what the point's coefficients leave of its predictors, if anything."""
+    design, expected = problem.design, uses_expected(problem.family)
+    expansion = separation.expand(problem, point.eta, point.theta, expected)
+    residual, param_gradient = expansion.score, jnp.zeros_like(point.theta)
+    cross = jnp.zeros((point.theta.size, point.coef.size), point.coef.dtype)
+    if left is not None:
+        residual += _weighted(problem, point, expansion, left)
+    if point.theta.size and not expected:
+        cross = jax.vmap(design.transpose)(expansion.cross)
+        if left is not None:
+            param_gradient = jnp.tensordot(expansion.cross, left, 2)
+    weights = expansion.own_weights
+    return Equations(
+        point.coef,
+        point.lam,
+        information(problem, point.eta, expansion.weights),
+        design.transpose(residual),
+        cross,
+        param_gradient,
+        expansion.param_weights,
+        weights,
+        jnp.sum(expansion.score**2 / jnp.where(weights > 0, weights, jnp.inf)),
+        problem.observations,
+    )
+
+
+def _weighted(problem: Problem, point: Point, expansion: Expansion, values: Array) -> Array:
+    """``W values``, with the ties between rows where the family has them."""
+    if problem.family.rowwise:
+        return jnp.sum(expansion.weights * values, 1)
+    slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, {})) / 2)
+    product = jax.jvp(slope, (point.eta,), (values,))[1]
+    return product if problem.prior is None else product + problem.prior * values
