@@ -1,49 +1,202 @@
-"""One spline fitted to binned rows by REML, in NumPy: quick enough to try several bases."""
+"""One spline fitted to binned rows by REML, on banded B-splines: quick enough to try several."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
+from scipy import linalg, sparse
 
-from jaxgam.bases.piecewise import PiecewiseBasis
+# A knot's penalty, over the weight of the rows about it. At the upper end the spline is as
+# good as straight there, and a stiffer one would lose the data to rounding.
+SLACK, RIGID = 1e-4, 1e10
+FAINTEST = 1e-40  # share of the weight that a B-spline on the way to a far outlier may have
+_PAIRS = {count: np.triu_indices(count) for count in range(1, 7)}  # of the nonzeros in a row
 
-LAMS = np.exp(np.linspace(-25, 25, 101))
+
+@dataclass(frozen=True, eq=False)
+class LocalRows:
+    """A matrix with a few nonzeros in each row, so that its Gram matrix is banded."""
+
+    places: np.ndarray  # (rows, nonzeros)
+    values: np.ndarray
+    size: int
+    width: int  # the diagonal and the bands below it
+
+    @classmethod
+    def of_splines(cls, x: np.ndarray, knots: np.ndarray, degree: int) -> "LocalRows":
+        """B-splines at x; ``knots`` has ``degree`` more beyond each end."""
+        inside = x.clip(knots[degree], knots[-degree - 1])
+        matrix = scipy.interpolate.BSpline.design_matrix(inside, knots, degree)
+        places, values = (one.reshape(len(x), -1) for one in (matrix.indices, matrix.data))
+        return cls(places, values, matrix.shape[1], degree + 1)
+
+    def wrapped(self, size: int) -> "LocalRows":
+        """The columns on a circle of this size, taken from its two sides in turn."""
+        places = self.places % size
+        places = np.minimum(2 * places, 2 * (size - places) - 1)
+        return LocalRows(places, self.values, size, min(2 * self.width - 1, size))
+
+    def folded(self, column: int, others: np.ndarray) -> "LocalRows":
+        """With the first or last coefficient set to a combination of its three neighbours."""
+        values, end = self.values.copy(), 0 if column == 0 else 3
+        rows = self.places[:, end] == column
+        values[rows] += values[rows, end, None] * others
+        values[rows, end] = 0
+        return replace(self, values=values)
+
+    def evaluate(self, coef: np.ndarray) -> np.ndarray:
+        """``X coef``, along the last axis."""
+        return np.einsum("...ij,ij->...i", coef.take(self.places, -1), self.values)
+
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        """``Xᵀ values``."""
+        return np.bincount(self.places.ravel(), (values[:, None] * self.values).ravel(), self.size)
+
+    @cached_property
+    def _pairs(self) -> sparse.csc_array:
+        """From the rows' weights to the bands."""
+        first, second = _PAIRS[self.places.shape[1]]
+        left, right = self.places[:, first], self.places[:, second]
+        products = self.values[:, first] * self.values[:, second]
+        if self.size < self.places.shape[1]:  # on so small a circle, a row meets itself
+            products *= 1 + ((left == right) & (first != second))
+        cells = np.minimum(left, right) * self.width + np.abs(left - right)
+        starts = np.arange(0, cells.size + 1, len(first), dtype=cells.dtype)
+        shape = self.size * self.width, len(cells)
+        return sparse.csc_array((products.ravel(), cells.ravel(), starts), shape=shape)
+
+    def grams(self, weights: np.ndarray) -> np.ndarray:
+        """The bands of XᵀWX for each row of weights: (fits, size, width)."""
+        return (self._pairs @ weights.T).T.reshape(len(weights), self.size, self.width)
+
+
+def factored(bands: np.ndarray, ridge: float = 1e-13) -> np.ndarray:
+    """The Cholesky factors of (fits, size, width) bands, as one block diagonal banded matrix."""
+    bands = bands.reshape(-1, bands.shape[-1]).T.copy("F")
+    bands[0] += ridge * bands[0] + 1e-200
+    return linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+
+
+def solved(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """The solution for each row of rhs, by its own block of the factor."""
+    flat = linalg.cho_solve_banded((factor, True), rhs.ravel(), check_finite=False)
+    return flat.reshape(rhs.shape)
 
 
 class Candidate(NamedTuple):
-    """One basis, at the lam that REML gives it on all the rows."""
+    """One set of knots, at the lam that REML gives it on all the rows."""
 
-    columns: np.ndarray  # at the bins
-    penalty: np.ndarray
+    columns: LocalRows  # at the bins
+    penalty: np.ndarray  # its bands
+    line: np.ndarray  # at the bins; it is fitted apart, which saves digits
     df: float
 
+    def refitted(self, weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """The fit at every bin, for each row of weights and of signal."""
+        weights = np.maximum(weights, 0)
+        factor = factored(self.columns.grams(weights) + self.penalty)
+        rhs = np.array([self.columns.transpose(one) for one in signal - weights * self.line])
+        return self.line + self.columns.evaluate(solved(factor, rhs))
 
-def _gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """XᵀWX, with a ridge for the lines that these bins cannot tell apart."""
-    scaled = columns * np.sqrt(np.maximum(weights, 0))[:, None]
-    gram = scaled.T @ scaled
-    return gram + np.diag(1e-10 * (np.diag(gram) + np.sum(weights)))
+
+class _Roughness(NamedTuple):
+    """``∫ f″²`` as a sum over the knots of f″², and over the gaps of the products of neighbours.
+
+    Each knot's part is capped at `RIGID` on its own, since the gaps may differ a billionfold.
+    """
+
+    rows: LocalRows  # of length 1 and in proportion to f″ at each knot; then their sums in pairs
+    log_stiffness: np.ndarray
+    overlap: np.ndarray  # between each knot and the next, as a correlation
+
+    def logs(self, log_lams: np.ndarray) -> np.ndarray:
+        """The log of each knot's penalty, for each lam."""
+        return np.minimum(log_lams[:, None] + self.log_stiffness, np.log(RIGID))
+
+    def bands(self, log_lams: np.ndarray) -> np.ndarray:
+        root = np.exp(self.logs(log_lams) / 2)
+        pairs = self.overlap * root * np.roll(root, -1, 1)
+        return self.rows.grams(np.hstack([root**2 - pairs - np.roll(pairs, 1, 1), pairs]))
 
 
 def by_reml(
-    basis: PiecewiseBasis, x: np.ndarray, weights: np.ndarray, signal: np.ndarray, variance: float
+    knots: np.ndarray,
+    period: float | None,
+    x: np.ndarray,
+    weights: np.ndarray,
+    signal: np.ndarray,
+    variance: float,
 ) -> Candidate:
-    """``signal`` is each bin's response times its weight, and ``variance`` is φ."""
-    columns = basis.columns([x])
-    gram, penalty = _gram(columns, weights), basis.penalty[0] * ~basis.flat * weights.sum()
-    # These coordinates make the Gram matrix `shares`, and the penalty `1 − shares`.
-    shares, vectors = linalg.eigh(gram, gram + np.diag(penalty))
-    rough = np.einsum("i,ij,ij->j", penalty, vectors, vectors)
-    precisions = np.maximum(shares, 1e-300) + LAMS[:, None] * rough
-    explained = np.sum((signal @ columns @ vectors) ** 2 / precisions, 1)
-    complexity = np.sum(np.log(precisions), 1) - np.sum(~basis.flat) * np.log(LAMS)
-    best = np.argmin(variance * complexity - explained)
-    return Candidate(columns, LAMS[best] * penalty, float(np.sum(shares / precisions[best])) - 1)
+    """``signal`` is each bin's response times its weight, and ``variance`` is φ.
+
+    With a period, the last knot is the first again.
+    """
+    columns, roughness = _cubic_splines(knots, period, x)
+    gram, typical = columns.grams(weights[None]), weights.sum() / columns.size
+    faintest = np.min(gram[0, :, 0], where=gram[0, :, 0] > FAINTEST * typical, initial=typical)
+    low = np.log(SLACK * faintest / typical) - roughness.log_stiffness.max()
+    log_lams = np.arange(low, np.log(RIGID) - roughness.log_stiffness.min() + 1)
+    line = _line(x, weights, signal, flat=bool(period))
+
+    hessians = gram + typical * roughness.bands(log_lams)
+    factor, rhs = factored(hessians), columns.transpose(signal - weights * line)
+    explained = solved(factor, np.tile(rhs, (len(log_lams), 1))) @ rhs
+    log_penalty = roughness.logs(log_lams).mean(1) * (len(roughness.overlap) - bool(period))
+    complexity = 2 * np.log(factor[0]).reshape(len(log_lams), -1).sum(1) - log_penalty
+
+    best = _lowest(log_lams, variance * complexity - explained)
+    # The slope of the complexity in log lam is minus the penalized df.
+    df = (not period) - np.interp(best, log_lams[1:] - 0.5, np.diff(complexity))
+    return Candidate(columns, typical * roughness.bands(np.array([best])), line, float(df))
 
 
-def refitted(candidate: Candidate, weights: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """The fit at every bin."""
-    matrix = _gram(candidate.columns, weights) + np.diag(candidate.penalty)
-    return candidate.columns @ linalg.cho_solve(
-        linalg.cho_factor(matrix), signal @ candidate.columns
-    )
+def _cubic_splines(
+    knots: np.ndarray, period: float | None, x: np.ndarray
+) -> tuple[LocalRows, _Roughness]:
+    """Cubic B-splines at x, and their roughness."""
+    if period:
+        x, count = knots[0] + (x - knots[0]) % period, len(knots) - 1
+        turns, places = np.divmod(np.arange(-3, count + 4), count)
+        padded = knots[places] + turns * period
+    else:
+        count, padded = len(knots), knots[np.arange(-3, len(knots) + 3).clip(0, len(knots) - 1)]
+    columns = LocalRows.of_splines(x, padded, 3)
+
+    gaps = np.diff(padded) / (knots[-1] - knots[0])
+    reach = gaps[2 : count + 2] + gaps[3 : count + 3]  # the two gaps beside each knot
+    slopes = 1 / (gaps[1:-3] + gaps[2:-2] + gaps[3:-1])
+    left, right = slopes[:count], slopes[1 : count + 1]
+    bends = np.column_stack([left, -left - right, right, np.zeros(count)])
+    lengths = np.linalg.norm(bends, axis=1)
+    bends /= lengths[:, None]
+    log_stiffness = 2 * np.log(lengths) - np.log(reach)
+    overlap = gaps[3 : count + 3] / np.sqrt(4 * reach * np.roll(reach, -1))
+    places = np.arange(count)[:, None] + np.arange(4)
+    pairs = bends + np.roll(bends, (-1, 1), (0, 1))
+
+    inner = slice(None) if period else slice(1, -1)
+    values = np.vstack([bends[inner], pairs[inner]])
+    rows = LocalRows(np.tile(places[inner], (2, 1)), values, columns.size, 4)
+    if period:
+        return columns.wrapped(count), _Roughness(rows.wrapped(count), log_stiffness, overlap)
+    overlap[-2] = 0  # f″ is 0 at each end
+    columns = columns.folded(0, -bends[0] / bends[0, 0])
+    columns = columns.folded(count + 1, -np.roll(bends[-1], 1) / bends[-1, 2])
+    return columns, _Roughness(rows, log_stiffness[inner], overlap[inner])
+
+
+def _line(x: np.ndarray, weights: np.ndarray, signal: np.ndarray, flat: bool) -> np.ndarray:
+    """The weighted least squares line, or the constant."""
+    centred = (x - weights @ x / weights.sum()) * (not flat)
+    return signal.sum() / weights.sum() + centred * (signal @ centred / (weights @ centred**2 or 1))
+
+
+def _lowest(grid: np.ndarray, values: np.ndarray) -> float:
+    """Where the values are least, by a parabola through three points of a grid of step 1."""
+    best = int(np.argmin(values))
+    if best in (0, len(grid) - 1):
+        return grid[best]
+    fall, rise = -np.diff(values[best - 1 : best + 2]) * [1, -1]
+    return grid[best] + (fall - rise) / (fall + rise) / 2

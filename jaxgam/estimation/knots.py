@@ -5,7 +5,7 @@ curve or dependent noise. So more knots must also predict blocks of rows that we
 stretches where the noise is dependent, and short blocks where it is not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,11 +13,18 @@ import numpy as np
 
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.surfaces import Tensor, ThinPlate
-from jaxgam.estimation.knot_trials import Gains, Trials, stretches_of
+from jaxgam.estimation.knot_trials import STRETCHES, Gains, Trials, stretches_of
 from jaxgam.estimation.residuals_along import Residuals
 from jaxgam.estimation.solution import Solution, own_df
 from jaxgam.fitting.state import Status, solved
-from jaxgam.formula.smooths import AMPLE_ROWS, CROWDED, FEW_KNOTS, MANY_KNOTS, cubic_spline
+from jaxgam.formula.smooths import (
+    AMPLE_ROWS,
+    CROWDED,
+    FEW_KNOTS,
+    MANY_KNOTS,
+    cubic_spline,
+    spline_knots,
+)
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
 from jaxgam.runtime.threads import in_threads
@@ -51,6 +58,14 @@ class _Verdict(NamedTuple):
     dependent: bool = False  # the noise along its variable
 
 
+class _Rung(NamedTuple):
+    """Knots to try."""
+
+    knots: np.ndarray
+    size: int  # of the basis on them
+    count: int | None = None  # that asks for them; None for those that the term has
+
+
 def review(study: Study, solution: Solution) -> Review:
     """The knots that each term should have, and what a user should be told."""
     if not solved(solution.status) or _nothing_left(study, solution):
@@ -70,9 +85,18 @@ def review(study: Study, solution: Solution) -> Review:
             dependent.append(study.encoding.variables[terms[j].inputs[0]].label)
         elif verdict.limited:
             doubts.append(_limits(study.model.terms[j]))
+    terms = _shrinking_first(study.model.terms, terms)
     if dependent:
         doubts.append(_dependence_warning(dependent))
     return Review(tuple(terms), tuple(doubts))
+
+
+def _shrinking_first(terms: Sequence[Term], revised: list[Term]) -> list[Term]:
+    """While some term is chasing noise, what the others seem to gain from knots is in doubt."""
+    pairs = list(zip(terms, revised, strict=True))
+    if all(new.basis.size >= old.basis.size for old, new in pairs):
+        return revised
+    return [new if new.basis.size <= old.basis.size else old for old, new in pairs]
 
 
 def _splines(study: Study) -> Iterator[tuple[int, Term]]:
@@ -127,18 +151,24 @@ def _on_knots(study: Study, term: Term, count: int) -> Term:
     return changed.shrunk() if term.basis.selected else changed
 
 
-def _doublings(study: Study, term: Term) -> list[Term]:
-    """The term, and then on twice the knots for as long as that is allowed and adds any.
+def _rung(residuals: Residuals, count: int) -> _Rung:
+    period = residuals.basis.period
+    knots, _ = spline_knots(residuals.values, count, period)
+    return _Rung(knots, len(knots) - bool(period), count)
 
-    One that may not grow gets one doubling, to show whether its knots limit it.
+
+def _doublings(term: Term, residuals: Residuals, own: _Rung) -> Iterator[_Rung]:
+    """Twice the knots, for as long as that is allowed and adds any.
+
+    A term that may not grow gets one doubling, to show whether its knots limit it.
     """
-    ladder = [term]
-    while _may_grow(ladder[-1]) or (len(ladder) == 1 and term.basis.size <= MAX_GROWN):
-        doubled = _on_knots(study, ladder[-1], 2 * ladder[-1].basis.size)
-        if doubled.basis.size <= ladder[-1].basis.size:
-            break
-        ladder.append(doubled)
-    return ladder
+    size = own.size
+    while (term.growable and 2 * size <= MAX_GROWN) or size == own.size <= MAX_GROWN:
+        doubled = _rung(residuals, 2 * size)
+        if doubled.size <= size:
+            return
+        yield doubled
+        size = doubled.size
 
 
 def _may_grow(term: Term) -> bool:
@@ -219,22 +249,23 @@ def _stretches(study: Study, index: int, suspects: dict[int, Residuals]) -> np.n
     own = suspects[index]
     dependent = [j for j, one in suspects.items() if _is_dependent(one, SUSPECTED)]
     if index in dependent:
-        return stretches_of(own.x)
+        return own.bins(STRETCHES)
     if dependent:
         worst = max(dependent, key=lambda j: suspects[j].noise.inflation)
         return stretches_of(study.rows.table[study.model.terms[worst].inputs[0]][own.rows])
     if own.follow_row_order():
-        return stretches_of(np.arange(len(own.x), dtype=float))
-    return stretches_of(own.x) if _was_shrunk(study.model.terms[index]) else None
+        return np.arange(len(own.x)) * min(STRETCHES, len(own.x)) // len(own.x)
+    return own.bins(STRETCHES) if _was_shrunk(study.model.terms[index]) else None
 
 
 def _review_suspect(
     study: Study, term: Term, residuals: Residuals, stretches: np.ndarray | None, separated: bool
 ) -> _Verdict:
-    ladder = [term] if separated else _doublings(study, term)
-    if term.growable and not _was_shrunk(term) and stretches is not None:
-        ladder.insert(0, _on_knots(study, term, FEW_KNOTS))
-    trials = Trials.of(residuals, [one.basis for one in ladder])  # type: ignore[misc]
+    own = _Rung(residuals.basis.knots, term.basis.size)
+    may_shrink = term.growable and not _was_shrunk(term) and stretches is not None
+    fewer = [_rung(residuals, FEW_KNOTS)] if may_shrink else []
+    ladder = [*fewer, own, *([] if separated else _doublings(term, residuals, own))]
+    trials = Trials.of(residuals, [rung.knots for rung in ladder])
     if stretches is None:
         gains = trials.across_short_blocks()
         chosen = _enough(ladder, trials, gains, len(residuals.x))
@@ -242,12 +273,13 @@ def _review_suspect(
         gains = trials.across_stretches(stretches)
         chosen = ladder[_fewest(gains, TO_GROW_IF_DEPENDENT)]
 
-    now = ladder.index(term)
+    now = len(fewer)
     # A gain below the variance that the term already has is not worth a warning.
     matters = gains.beyond(TO_WARN) & (gains.gain > trials.variance * term.basis.size)
-    unclear = residuals.tied and RICHER * chosen.basis.size > residuals.noise.knots
+    unclear = residuals.tied and RICHER * chosen.size > residuals.noise.knots
+    count = chosen.count if term.growable and chosen.size <= MAX_GROWN else None
     return _Verdict(
-        chosen if term.growable and chosen.basis.size <= MAX_GROWN else term,
+        _on_knots(study, term, count) if count else term,
         limited=bool(matters[now, now:].any()) and not _may_grow(term),
         dependent=_is_dependent(residuals, CERTAIN) and not unclear,
     )
@@ -258,14 +290,14 @@ def _fewest(gains: Gains, errors: float) -> int:
     return int(np.argmin(np.triu(gains.beyond(errors)).any(axis=1)))
 
 
-def _enough(ladder: list[Term], trials: Trials, gains: Gains, rows: int) -> Term:
+def _enough(ladder: list[_Rung], trials: Trials, gains: Gains, rows: int) -> _Rung:
     """In independent noise: if more knots gain at all, enough of them not to be crowded."""
     step = _fewest(gains, TO_GROW)
     if step == 0 or rows > AMPLE_ROWS:
         return ladder[step]
-    for term, candidate in zip(ladder[step:], trials.candidates[step:], strict=True):
-        if candidate.df <= CROWDED * (term.basis.size - 1):
-            return term
+    for rung, candidate in zip(ladder[step:], trials.candidates[step:], strict=True):
+        if candidate.df <= CROWDED * (rung.size - 1):
+            return rung
     return ladder[-1]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.estimation.stacks import Placed, matrix_source, merged, stacked
+from jaxgam.estimation.stacks import Placed, matrix_source, merged, stacked, tabled
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs, Start, make_inputs
@@ -153,6 +153,10 @@ def _predictor_parts(
         # The first spline's constant can be the intercept, which halves the program.
         parts[0].source[0] = model.spans[in_matrix[0]].start
         return parts
+    if solver == "direct" and not dense:
+        few_rows = tabled(model, table, rows, predictor, in_matrix, chunk)
+        if few_rows:
+            return [few_rows, *parts]
     width = max(len(matrix_source(one, in_matrix)) for one in (model, room))
     width = sizes.padded_columns(width) if pad and (dense or len(in_matrix) > 1) else width
     return [merged(model, table, rows, predictor, in_matrix, max(width, 1)), *parts]

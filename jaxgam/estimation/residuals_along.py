@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy
-from scipy import linalg, sparse, special
+from scipy import special
+from scipy.linalg import lapack
 
 from jaxgam.bases.base import distinct, quantile_knots
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.bases.splines import natural_spline
-from jaxgam.estimation.binned_fit import by_reml, refitted
+from jaxgam.estimation.binned_fit import LocalRows, by_reml, factored, solved
 from jaxgam.estimation.solution import Solution
 from jaxgam.formula.study import Study
 
@@ -19,6 +20,7 @@ COARSE_PARTS, FINE_PARTS = 4, 32  # bins between two knots: for a missed curve, 
 
 # Dependence is what a spline richer than any fit's still leaves between neighbouring bins.
 FEWEST_BINS, MOST_BINS, RICH_KNOTS = 30, 640, 160
+MOST_POOLS = 8 * MOST_BINS
 FEWEST_RICH_KNOTS, BINS_PER_KNOT = 30, 2.5
 TIED_ROWS = 4  # for each distinct x
 RICH_DEGREE = 5  # a cubic would leave part of a wave that has few knots to a turn
@@ -45,6 +47,45 @@ class Noise(NamedTuple):
     inflation: float  # how many times more the bins' means vary than independent rows' would
     p_value: float  # of that
     knots: int
+
+
+class Pools(NamedTuple):
+    """Sums over the rows that share a value of x or, if it has very many, nearly do."""
+
+    of_rows: np.ndarray  # each row's pool
+    x: np.ndarray
+    weights: np.ndarray
+    score: np.ndarray
+    squared_weights: np.ndarray
+    leaning: np.ndarray  # Σ w e, where e is a row's score less its share of the pool's
+    scatter: np.ndarray  # Σ e²
+
+    @classmethod
+    def of(
+        cls, x: np.ndarray, values: np.ndarray, weights: np.ndarray, score: np.ndarray
+    ) -> "Pools":
+        pool = bins_of(x, values, MOST_POOLS)
+        total, sums = np.bincount(pool, weights), np.bincount(pool, score)
+        centres = values if len(total) == len(values) else np.bincount(pool, weights * x) / total
+        own = score - weights * (sums / total)[pool]
+        products = (np.bincount(pool, one) for one in (weights**2, weights * own, own**2))
+        return cls(pool, centres, total, sums, *products)
+
+    def bins(self, count: int) -> np.ndarray:
+        """Each pool's bin, among at most ``count`` that share them equally."""
+        count = max(min(count, len(self.x)), 1)
+        return np.repeat(np.arange(count), np.diff(np.arange(count + 1) * len(self.x) // count))
+
+    def by_bin(self, bins: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each bin's score, the scatter of its rows, and that scatter's expectation for φ = 1.
+
+        ``score`` replaces the pools' own, as a change in the fitted curve would.
+        """
+        total, sums = np.bincount(bins, self.weights), np.bincount(bins, score)
+        apart = score / self.weights - (sums / total)[bins]
+        scatter = self.scatter + apart * (2 * self.leaning + apart * self.squared_weights)
+        freedom = total - np.bincount(bins, self.squared_weights) / total
+        return sums, np.bincount(bins, scatter), freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,15 +148,18 @@ class Residuals:
         return distinct(self.x)
 
     @cached_property
-    def curve(self) -> np.ndarray:
-        """The fitted term at each row, centred."""
-        curve = self.basis.evaluate([self.x], self.coef)
-        return curve - np.average(curve, weights=self.weights)
+    def pools(self) -> Pools:
+        return Pools.of(self.x, self.values, self.weights, self.score)
 
-    @property
-    def partial(self) -> np.ndarray:
-        """The partial residuals, times their weights."""
-        return self.weights * self.curve + self.score
+    @cached_property
+    def curve(self) -> np.ndarray:
+        """The fitted term at each pool, centred."""
+        curve = self.basis.evaluate([self.pools.x], self.coef)
+        return curve - np.average(curve, weights=self.pools.weights)
+
+    def bins(self, count: int) -> np.ndarray:
+        """Each row's bin along x."""
+        return self.pools.bins(count)[self.pools.of_rows]
 
     def follow_row_order(self) -> bool:
         """Whether rows that are next to each other in the table are alike, though not in x."""
@@ -136,7 +180,7 @@ class Residuals:
         A curve has nothing left beyond the df that REML would give it, but dependent noise fades
         only slowly. So the evidence is strongest just there, unless ties make the curve rough.
         """
-        bins = bins_of(self.x, self.values, min(len(self.x) // 2, MOST_BINS))
+        bins = self.pools.bins(min(len(self.x) // 2, MOST_BINS))
         finest = self._beyond(min((bins.max() + 1) // 2, RICH_KNOTS), bins)
         if self.tied or finest.knots <= FEWEST_RICH_KNOTS:
             return finest
@@ -144,7 +188,7 @@ class Residuals:
         knots = max(round(df), FEWEST_RICH_KNOTS)
         if BINS_PER_KNOT * knots > bins.max():
             return finest
-        nearest = self._beyond(knots, bins_of(self.x, self.values, round(BINS_PER_KNOT * knots)))
+        nearest = self._beyond(knots, self.pools.bins(round(BINS_PER_KNOT * knots)))
         # A jump or a spike has no frequency at which it ends, so then only plain evidence counts.
         if nearest.p_value < min(finest.p_value, BESIDE_LOCAL if is_local else 1):
             return nearest._replace(variance=finest.variance)
@@ -152,34 +196,35 @@ class Residuals:
 
     def _by_reml(self, bins: np.ndarray, finest: Noise) -> tuple[float, bool]:
         """The df of a spline on ample knots, and whether it bends mostly in one place."""
-        total, signal = np.bincount(bins, self.weights), np.bincount(bins, self._unexplained)
-        centres = np.bincount(bins, self.weights * self.x) / total
-        basis = natural_spline(quantile_knots(centres, finest.knots))
-        candidate = by_reml(basis, centres, total, signal, finest.variance)
-        slopes = np.diff(refitted(candidate, total, signal)) / np.diff(centres)
+        pools = self.pools
+        total, signal = np.bincount(bins, pools.weights), np.bincount(bins, self._unexplained)
+        centres = np.bincount(bins, pools.weights * pools.x) / total
+        knots = quantile_knots(centres, finest.knots)
+        candidate = by_reml(knots, None, centres, total, signal, finest.variance)
+        slopes = np.diff(candidate.refitted(total[None], signal[None])[0]) / np.diff(centres)
         bending = np.sort([np.sum(part**2) for part in np.array_split(np.diff(slopes), REGIONS)])
         return candidate.df, bool(bending[-2:].sum() > LOCAL_SHARE * bending.sum())
 
     @property
     def _unexplained(self) -> np.ndarray:
-        """The partial residuals, which do not depend on the fit's knots.
+        """The pools' weighted partial residuals, which do not depend on the fit's knots.
 
         A cyclic term is looked at along the whole of x, so its own curve, which may repeat too
         fast for any spline, stays out.
         """
-        return self.score if self.basis.period else self.partial
+        return self.pools.score + (0 if self.basis.period else self.pools.weights * self.curve)
 
     def _beyond(self, knots: int, bins: np.ndarray) -> Noise:
         """The noise in these bins, about an unpenalized spline of so many coefficients."""
-        count = bins.max() + 1
-        least = LEAST_NOISE * np.mean(self.weights * self.curve**2) + 1e-300
+        count, pools = bins.max() + 1, self.pools
+        least = LEAST_NOISE * pools.weights @ self.curve**2 / len(self.x) + 1e-300
         least = max(least, LEAST_KNOWN_SCALE * self.known_scale)
         if count < FEWEST_BINS:
-            _, scatter, freedom = _bin_sums(bins, self.score, self.weights)
+            _, scatter, freedom = pools.by_bin(bins, pools.score)
             return Noise(max(scatter.sum() / (freedom.sum() or 1), least), 1, 1, knots)
 
-        left, spare = _about_rich_spline(self, self._unexplained, bins, knots)
-        sums, scatter, freedom = _bin_sums(bins, left, self.weights)
+        left, spare = _about_rich_spline(pools, self._unexplained, bins, knots)
+        sums, scatter, freedom = pools.by_bin(bins, left)
         variance = max(scatter.sum() / freedom.sum(), least)
         near_scatter, near_freedom = scipy.ndimage.uniform_filter1d([scatter, freedom], NEAR_BINS)
         near = near_scatter / np.maximum(near_freedom, 1e-6 * freedom.mean())
@@ -208,7 +253,11 @@ def bins_of(x: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """Each x's bin, among at most ``count`` that share its sorted distinct values equally."""
     count = max(min(count, len(values)), 1)
     firsts = np.arange(1, count) * len(values) // count
-    return np.searchsorted((values[firsts - 1] + values[firsts]) / 2, x)
+    edges = (values[firsts - 1] + values[firsts]) / 2
+    if len(x) <= TIED_ROWS * len(values):
+        return np.searchsorted(edges, x)
+    codes, seen = pd.factorize(x)  # hashing is several times faster than searching
+    return np.searchsorted(edges, seen)[codes]
 
 
 def _typical(ratios: np.ndarray) -> float:
@@ -219,35 +268,23 @@ def _typical(ratios: np.ndarray) -> float:
     return float(min(ratios.mean(), TRIMMED_MARGIN * trimmed))
 
 
-def _bin_sums(
-    bins: np.ndarray, score: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bin's score, the scatter of its rows, and that scatter's expectation for φ = 1."""
-    total, sums = np.bincount(bins, weights), np.bincount(bins, score)
-    scatter = np.bincount(bins, (score - weights * (sums / total)[bins]) ** 2)
-    return sums, scatter, total - np.bincount(bins, weights**2) / total
-
-
 def _about_rich_spline(
-    residuals: Residuals, response: np.ndarray, bins: np.ndarray, size: int
+    pools: Pools, response: np.ndarray, bins: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scores that an unpenalized spline leaves, and the variances of their sums by bin."""
-    x, weights, values = residuals.x, residuals.weights, residuals.values
     # Between a few quantiles the knots are even, since chance gaps would let a wave through.
-    coarse = quantile_knots(values, size // EVEN_KNOTS + 2)
+    coarse = quantile_knots(pools.x, size // EVEN_KNOTS + 2)
     places = np.linspace(0, len(coarse) - 1, size - RICH_DEGREE + 1)
     knots = np.pad(np.interp(places, np.arange(len(coarse)), coarse), RICH_DEGREE, "edge")
-    columns = scipy.interpolate.BSpline.design_matrix(
-        x.clip(values[0], values[-1]), knots, RICH_DEGREE
-    )
-    weighted = sparse.diags_array(weights) @ columns
-    gram = (columns.T @ weighted).toarray()
-    lower = linalg.cholesky(gram + np.diag(1e-10 * np.diag(gram) + 1e-300), lower=True)
-    left = response - weighted @ linalg.cho_solve((lower, True), response @ columns)
-    by_bin = sparse.csr_array((np.ones(len(x)), (bins, np.arange(len(x))))) @ weighted
-    absorbed = np.sum(linalg.solve_triangular(lower, by_bin.toarray().T, lower=True) ** 2, 0)
-    total = np.bincount(bins, weights)
-    return left, np.maximum(total - absorbed, 1e-6 * total)
+    columns = LocalRows.of_splines(pools.x, knots, RICH_DEGREE)
+    factor = factored(columns.grams(pools.weights[None]), ridge=1e-10)
+    left = response - pools.weights * columns.evaluate(solved(factor, columns.transpose(response)))
+
+    total = np.bincount(bins, pools.weights)
+    cells, weighted = bins[:, None] * size + columns.places, pools.weights[:, None] * columns.values
+    by_bin = np.bincount(cells.ravel(), weighted.ravel(), len(total) * size).reshape(-1, size)
+    whitened = lapack.dtbtrs(factor, by_bin.T, uplo="L", overwrite_b=True)[0]
+    return left, np.maximum(total - np.einsum("ij,ij->j", whitened, whitened), 1e-6 * total)
 
 
 def _positive(weights: np.ndarray) -> np.ndarray:

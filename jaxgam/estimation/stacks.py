@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxgam.bases.base import Basis, Covariates, scaled
 from jaxgam.bases.parametric import RandomLevels
@@ -14,7 +15,7 @@ from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.fitting.design import Stack
 from jaxgam.formula.model import Model
 from jaxgam.formula.terms import ROWS, Term
-from jaxgam.formula.variables import Table
+from jaxgam.formula.variables import Table, take
 from jaxgam.runtime import sizes
 from jaxgam.runtime.threads import in_threads
 from jaxgam.smoothers.penalized import Dense
@@ -89,6 +90,37 @@ def merged(
     smoother = Dense(columns, np.zeros((1, 0, size)), size)  # type: ignore[arg-type]
     stack = Stack(smoother, np.zeros((1, 0), np.int32), predictor)  # type: ignore[arg-type]
     return Placed(stack, np.append(source, np.full(size - len(source), -1)))
+
+
+def tabled(
+    model: Model, table: Table, rows: int, predictor: int, chosen: list[int], chunk: int
+) -> Placed | None:
+    """Parametric terms as a table of their distinct rows, if those are few, as with factors."""
+    terms = [model.terms[j] for j in chosen]
+    keys = dict.fromkeys(key for term in terms for key in term.keys)
+    if not (keys and all(term.parametric for term in terms)):
+        return None
+    cell = np.zeros(len(table[ROWS]), np.intp)
+    for key in keys:
+        codes, values = pd.factorize(table[key])
+        cell, seen = pd.factorize(cell * len(values) + codes)
+        if len(seen) > sizes.TABLED_ROWS:
+            return None
+    examples = np.zeros(sizes.padded_cells(len(seen)), np.intp)
+    examples[cell] = np.arange(len(cell))
+    size = sizes.padded_columns(len(matrix_source(model, chosen)))
+    stack, source = merged(model, take(table, examples), len(examples), predictor, chosen, size)
+    cells, matrix = sizes.pad_rows(cell.astype(np.int32), rows), stack.smoother
+    smoother = Piecewise(
+        _stack(cells),
+        None,
+        None,
+        matrix.columns[:, :, None],
+        matrix.penalty,
+        size,
+        chunk,  # type: ignore[arg-type]
+    )
+    return Placed(replace(stack, smoother=smoother), source)
 
 
 def stacked(

@@ -1,5 +1,6 @@
 """Running the compiled loop on a study: with which solver, and in how many stages."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +15,9 @@ from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.sums import Sums
+from jaxgam.families.base import Family
 from jaxgam.families.exponential import Linked
+from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs, Start
 from jaxgam.fitting.local_scoring import MAX_ITER, local_scoring
 from jaxgam.fitting.state import Settings, State, Status, solved
@@ -22,21 +25,15 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import parametric_term
 from jaxgam.inference.equations import fit_with_equations
+from jaxgam.runtime import programs
 from jaxgam.runtime.devices import collect, splits_rows, spread
-from jaxgam.runtime.programs import quick_jit
-from jaxgam.runtime.sizes import padded_rows
+from jaxgam.runtime.sizes import LONG_FIT, padded_rows
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
 DIRECT_LIMIT = 10_000
 # Binned cross products cannot see a near-exact dependence between two terms. If so many
 # iterations with them do not converge, the exact ones take over.
 BINNED_ITERATIONS = 40
-
-_PROGRAMS = {
-    (summed, scatters): quick_jit(function, scatters=scatters, static="settings")
-    for summed, function in ((False, local_scoring), (True, fit_with_equations))
-    for scatters in (False, True)
-}
 
 
 @dataclass(frozen=True)
@@ -176,7 +173,7 @@ def run(
     else:
         start = _on_other_knots(layout, earlier.model, earlier.solution) if earlier else None
         inputs = padded_inputs(study, layout, stage.model.lam, start)
-    program = _PROGRAMS[summed, layout.design.scatters or not family.rowwise]
+    program = _program(layout.design, family, summed)
 
     def attempt(layout: Layout, max_iter: int) -> Solution:
         with jax.enable_x64(options.dtype == "float64"):
@@ -193,6 +190,19 @@ def run(
         if solved(solution.status):
             return solution
     return attempt(layout.unbinned(), options.max_iter)
+
+
+def _program(design: Design, family: Family, summed: bool) -> Callable[..., Any]:
+    """The compiled loop, with as much effort from XLA as one fit of this kind repays."""
+    if not family.rowwise:
+        effort = programs.FULL
+    elif not design.scatters:
+        effort = programs.MOSTLY_PRODUCTS
+    else:
+        gram_once = family.quadratic and design.solver == "direct" and design.rows < LONG_FIT
+        effort = programs.FEW_SCATTERS if gram_once else programs.FULL
+    function = fit_with_equations if summed else local_scoring
+    return programs.quick_jit(function, effort=effort, static="settings")
 
 
 def _on_other_knots(layout: Layout, model: Model, solution: Solution) -> Start | None:

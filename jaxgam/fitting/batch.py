@@ -17,7 +17,7 @@ from jaxgam.fitting.shared import Shared
 from jaxgam.fitting.state import Settings, Status, solved
 from jaxgam.runtime import sizes
 from jaxgam.runtime.devices import collect, map_members, spread
-from jaxgam.runtime.programs import quick_jit
+from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.threads import chunk_pool
 
 FIRST_CAP = 25  # iterations, after which the stragglers are set aside
@@ -55,10 +55,8 @@ def fit_chunk(
     return Members(*map_members(fit_member, own, factors=inverse is None))
 
 
-_PROGRAMS = {
-    scatters: quick_jit(fit_chunk, scatters=scatters, static="settings")
-    for scatters in (False, True)
-}
+_with_scatters = quick_jit(fit_chunk, static="settings")
+_with_few_scatters = quick_jit(fit_chunk, effort=FEW_SCATTERS, static="settings")
 
 
 def chunk_size(design: Design, own_hessian: bool) -> int:
@@ -86,7 +84,8 @@ def fit_batch(
     with jax.enable_x64(wide):
         shared = jax.tree.map(jnp.asarray, spread((design, family, common), -1))
     long_run = count * design.rows >= sizes.LONG_RUN
-    program = _PROGRAMS[design.scatters or not family.rowwise or long_run]
+    scatters = design.scatters or not family.rowwise
+    program = _with_scatters if scatters or long_run else _with_few_scatters
 
     def attempt(indices: np.ndarray, cap: int, inverse: np.ndarray | None) -> Members:
         size = chunk_size(design, inverse is None)

@@ -138,7 +138,9 @@ class Design:
             blocks[i, i] = _within(first, rough, weights[first.predictor, first.predictor])
             for j, second in enumerate(self.stacks[:i]):
                 pair = (first, second)
-                if coarse and not any(isinstance(one.smoother, Dense) for one in pair):
+                if coarse and not any(
+                    one.parametric or isinstance(one.smoother, Dense) for one in pair
+                ):
                     pair = (rough, coarse[j])
                 blocks[i, j] = _between(*pair, weights[first.predictor, second.predictor])
                 blocks[j, i] = blocks[i, j].T

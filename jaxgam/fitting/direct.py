@@ -67,7 +67,7 @@ class Direct:
 
     def start(self, problem: Problem, point: Point) -> selection.Memory:
         self.problem, self.information = problem, Information(problem)
-        return selection.start(point)
+        return selection.start(problem, point)
 
     def step(
         self, problem: Problem, point: Point, working: WorkingModel, memory: selection.Memory

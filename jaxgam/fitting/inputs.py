@@ -79,7 +79,9 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
     data = family.prepare(y, weights, lax.stop_gradient(neutral))
     data = data._replace(precision=inputs.precision)
-    problem = Problem(design, family, data, is_open, inputs.observations, level[:, None] + offset)
+    origin = level[:, None] + offset
+    informed = inputs.warm | (family.quadratic and design.solver == "direct")
+    problem = Problem(design, family, data, is_open, inputs.observations, origin, informed)
     return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
 
 

@@ -72,7 +72,7 @@ def local_scoring(
         first = _Loop(
             point,
             solver.start(problem, point),
-            safeguards.start(inputs.warm, point.coef.dtype),
+            safeguards.start(problem.informed, point.coef.dtype),
             iteration=zero,
             n_iter=zero,
             status=zero + RUNNING,

@@ -30,7 +30,7 @@ ENOUGH_SHARE, ENOUGH_STEP = 1 / 20, 0.25
 
 # How far one iteration may move lam. The first weights are crude, and a lam sent to infinity on
 # them may never come back, so the reach starts short. Later it grows slowly, to damp swings.
-FIRST_REACH, MAX_REACH = 0.6, 30
+FIRST_REACH, INFORMED_REACH, MAX_REACH = 0.6, 6, 30
 EARLY_ITERATIONS, EARLY_GROWTH, LATE_GROWTH = 4, 2.5, 1.2
 
 GramAt = Callable[[Array, Array], Array]  # XᵀWX as a function of eta and theta
@@ -59,11 +59,10 @@ class _Search(NamedTuple):
     choice: Choice  # the last one tried
 
 
-def start(point: Point) -> Memory:
+def start(problem: Problem, point: Point) -> Memory:
     zeros = jnp.zeros_like
-    return Memory(
-        zeros(point.coef), zeros(point.theta), zeros(point.lam), zeros(point.lam) + FIRST_REACH
-    )
+    reach = jnp.where(problem.informed, INFORMED_REACH, zeros(point.lam) + FIRST_REACH)
+    return Memory(zeros(point.coef), zeros(point.theta), zeros(point.lam), reach)
 
 
 def choose(

@@ -72,6 +72,7 @@ class Problem(NamedTuple):
     open: Array  # (m,): which smoothing parameters the method chooses
     observations: Array
     origin: Array  # (K, n): the constant model's predictors, with the offset
+    informed: Array  # the first weights are good ones: they are a related fit's, or never change
     prior: Array | None = None  # (K, n): the weights of `separation`'s prior, in this iteration
 
 

@@ -87,22 +87,31 @@ def _fill_gaps(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.union1d(knots, added[apart > rounding])
 
 
+def spline_knots(
+    x: np.ndarray, count: int, period: float | None = None, fill: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """At most ``count`` quantile knots, and the distinct values that they are taken from.
+
+    With ``fill``, long gaps between them get knots too. With a period, both end where they began.
+    """
+    if period is not None:
+        values = distinct(np.append(x % period, (x % period).min() + period))
+        return quantile_knots(values, count + 1), values
+    values = distinct(x)
+    knots = quantile_knots(values, count)
+    return _fill_gaps(knots, values) if fill and len(values) > count else knots, values
+
+
 def cubic_spline(
     x: np.ndarray, count: int, period: float | None = None, fill: bool = True
 ) -> tuple[PiecewiseBasis, bool]:
-    """A spline on at most ``count`` quantile knots, and whether x has values for more.
-
-    With ``fill``, long gaps between them get knots too.
-    """
+    """A spline on `spline_knots`, and whether x has values for more."""
+    knots, values = spline_knots(x, count, period, fill)
     if period is None:
-        values = distinct(x)
-        knots = quantile_knots(values, count)
-        knots = _fill_gaps(knots, values) if fill and len(values) > count else knots
         basis = splines.spline_for(values, knots)
-        return basis, len(values) > len(basis.knots)
-    values = distinct(np.append(x % period, (x % period).min() + period))
-    knots = quantile_knots(values, count + 1)[:-1]
-    return splines.cyclic_spline(knots, period), len(values) > count + 1
+    else:
+        basis = splines.cyclic_spline(knots[:-1], period)
+    return basis, len(values) > len(basis.knots)
 
 
 def spline(

@@ -19,6 +19,7 @@ from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Table
 from jaxgam.results.posterior import Posterior, Uncertainty, posterior
+from jaxgam.runtime.threads import blas_threads_for
 
 Tests = dict[str, tuple[float, float | None]]  # a term's p against zero, and against its lines
 
@@ -182,7 +183,8 @@ class Analysis:
     @cached_property
     def posterior(self) -> Posterior:
         self.require_rows("The covariance, which the file could not hold,")
-        return posterior(self.study, self.functionals, self.solution)
+        with blas_threads_for(self.study.model.size):
+            return posterior(self.study, self.functionals, self.solution)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

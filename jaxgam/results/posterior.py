@@ -21,15 +21,15 @@ from jaxgam.inference import spectrum, tails
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import equations
 from jaxgam.results.equivalent import equivalent
-from jaxgam.runtime.programs import quick_jit
+from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 MAX_COVARIANCE = 6000
 STAND_IN_SIZE = 1200  # coefficients in all, once each term without a basis is given one
 BINDING = 1e-7  # a constraint binds if it is this near 0, as a share of the predictor's spread
 
-_equations = quick_jit(equations, scatters=False)
-_constrained_p_values = quick_jit(spectrum.p_values, scatters=False)
+_equations = quick_jit(equations, effort=FEW_SCATTERS)
+_constrained_p_values = quick_jit(spectrum.p_values, effort=MOSTLY_PRODUCTS)
 
 
 def _run(program: Any, *arguments: Any) -> Any:

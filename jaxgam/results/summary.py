@@ -14,6 +14,7 @@ from jaxgam.families.quantile import Quantile
 from jaxgam.families.resistant import Robust
 from jaxgam.results import estimates
 from jaxgam.results.analysis import Analysis
+from jaxgam.runtime.threads import blas_threads_for
 
 LEAST_P = 2e-16  # a smaller p-value says only that the approximations behind it have run out
 
@@ -61,13 +62,14 @@ class Summary:
 
 
 def summarise(analysis: Analysis) -> Summary:
-    return Summary(
-        tuple(_heading(analysis)),
-        _coefficient_table(analysis),
-        _term_table(analysis),
-        tuple(_notes(analysis)),
-        _param_table(analysis),
-    )
+    with blas_threads_for(analysis.study.model.size):
+        return Summary(
+            tuple(_heading(analysis)),
+            _coefficient_table(analysis),
+            _term_table(analysis),
+            tuple(_notes(analysis)),
+            _param_table(analysis),
+        )
 
 
 def _heading(analysis: Analysis) -> Iterator[str]:

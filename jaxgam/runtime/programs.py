@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import os
 import re
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
@@ -16,12 +17,15 @@ from jaxgam.runtime.devices import on_cpu, on_lone_cpu
 
 Options = dict[str, Any]
 
-# These halve XLA's time. The older code generator is faster still, but its scatters run slower.
-_QUICK: Options = {
+# How hard XLA tries. Even `FULL` leaves out passes that take half its time and gain nothing here.
+FULL: Options = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-_NO_SCATTERS = {**_QUICK, "xla_cpu_use_fusion_emitters": False}
+# The older code generator compiles sooner, but its scatters run slower.
+FEW_SCATTERS = {**FULL, "xla_cpu_use_fusion_emitters": False}
+# Where the time goes to BLAS and LAPACK, polishing the rest is not repaid.
+MOSTLY_PRODUCTS = {**FEW_SCATTERS, "xla_backend_optimization_level": 1}
 # The settings that change what a function traces to, and that a `with` block can change.
 _SETTINGS = (
     "jax_enable_x64",
@@ -36,6 +40,7 @@ class _Signature(NamedTuple):
     """All that decides which program a call needs."""
 
     function: Callable[..., Any]
+    effort: tuple[tuple[str, Any], ...]
     static: tuple[tuple[str, Hashable], ...]
     structure: PyTreeDef
     types: tuple[Hashable, ...]  # of the leaves
@@ -60,7 +65,7 @@ def _crowded() -> bool:
 
 
 def quick_jit(
-    function: Callable[..., Any], *, scatters: bool = True, static: str | None = None
+    function: Callable[..., Any], *, effort: Options = FULL, static: str | None = None
 ) -> Callable[..., Any]:
     """`jax.jit` for a function that is called with positional arguments; one may be ``static``.
 
@@ -78,6 +83,7 @@ def quick_jit(
             return plain(*arguments)
         signature = _Signature(
             function,
+            tuple(effort.items()),
             fixed,
             structure,
             tuple(map(jax.typeof, leaves)),
@@ -86,7 +92,9 @@ def quick_jit(
         )
         if (program := _programs.get(signature)) is None:
             _make_room()
-            options = _QUICK if scatters else _NO_SCATTERS
+            # The user's own flags prevail.
+            flags = os.environ.get("XLA_FLAGS", "")
+            options = {name: value for name, value in effort.items() if name not in flags}
             program = _programs[signature] = _load_or_compile(signature, leaves, options)
         return program(*leaves)
 

@@ -8,8 +8,10 @@ from jaxgam.runtime.devices import on_cpu
 DENSE_ROWS, DENSE_CELLS = 8192, 5_000_000  # within either, the direct solver holds X whole
 BATCH_DENSE_CELLS = 20_000_000  # a batch multiplies X by many vectors, which a matrix does fastest
 PAIRED_CELLS = 2**18  # within this, the products of all pairs of columns stay in cache
+TABLED_ROWS = 1024  # the most distinct rows for which parametric terms are held as a table
 BINNED_ROWS = 50_000  # from here on, cross products between terms come from bins
 ROW_CHUNK = 8192  # rows that a CPU's cache holds
+LONG_FIT = 250_000  # rows, from which faster code repays a slower compile for any model
 LONG_RUN = 3_000_000  # members × rows, from which faster code repays a slower compile
 
 # The most members to a chunk, and the most numbers in it. On a CPU it should stay in cache, and
@@ -37,6 +39,11 @@ def padded_rows(rows: int) -> int:
 def padded_columns(columns: int) -> int:
     """The same for the columns of a dense design."""
     return round_up(columns, 16 if columns > 16 else 4)
+
+
+def padded_cells(cells: int) -> int:
+    """The same for the distinct rows of a table."""
+    return max(_power_of_two(cells), 8)
 
 
 def padded_lams(lams: int) -> int:

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ Value = TypeVar("Value")
 
 THREADED_ROWS = 50_000  # from here on, NumPy works long enough without the GIL to repay a thread
 MOST_NUMPY_THREADS, MOST_CHUNK_THREADS = 8, 16
+SMALL_MATRIX = 1500  # rows, up to which BLAS gains less from threads than their spinning costs
 
 _lock = threading.Lock()
 _restore = ExitStack()
@@ -39,6 +40,11 @@ def chunk_pool() -> ThreadPoolExecutor:
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def blas_threads_for(size: int) -> AbstractContextManager[None]:
+    """`one_blas_thread`, unless the work is on matrices of a size that repays more."""
+    return one_blas_thread() if size <= SMALL_MATRIX else nullcontext()
 
 
 @contextmanager
