@@ -19,20 +19,6 @@ from experiments.benchmark.workloads import WORKLOADS, error
 RUNS = 4
 PATIENCE = 20  # seconds of a peer's time after which it gets no more data sets
 
-REFERENCE_LOOP = """
-import time, jax, numpy as np
-jax.config.update("jax_enable_x64", True)
-def step(state):
-    count, b = state
-    p = jax.nn.sigmoid(x @ b)
-    factor = jax.scipy.linalg.cho_factor(x.T @ (x * (p * (1 - p))[:, None]))
-    return count + 1, b + jax.scipy.linalg.cho_solve(factor, x.T @ (0.5 - p))
-x = np.random.default_rng(0).random((200, 5))
-start = time.perf_counter()
-jax.lax.while_loop(lambda state: state[0] < 5, step, (0, np.ones(5)))[1].block_until_ready()
-print(time.perf_counter() - start)
-"""
-
 
 @dataclass
 class Timing:
@@ -41,6 +27,7 @@ class Timing:
     warm: float
     megabytes: float
     errors: list[float]
+    later: float | None = None  # the first call of a process that finds our programs on disk
 
 
 def measure(name: str, contender: str, job: dict, python: str) -> Timing | None:
@@ -58,7 +45,10 @@ def measure(name: str, contender: str, job: dict, python: str) -> Timing | None:
     # with this one's peak memory.
     gauge = ["/usr/bin/time", "-f", "%M", "-o", str(folder / "peak")]
     gauge = gauge if sys.platform == "linux" and os.path.exists(gauge[0]) else []
-    done = subprocess.run([*gauge, *command, json.dumps(job)], capture_output=True, text=True)
+    environment = os.environ | {"JAXGAM_CACHE_DIR": str(folder / "cache")}
+    done = subprocess.run(
+        [*gauge, *command, json.dumps(job)], capture_output=True, text=True, env=environment
+    )
     if done.returncode:
         last = (done.stderr.strip().splitlines() or ["no message"])[-1]
         reason = "not installed" if done.returncode == MISSING else f"it failed: {last}"
@@ -96,8 +86,12 @@ def run(name: str, arguments: argparse.Namespace) -> list[Timing]:
             best = min(filter(None, tries), key=lambda timing: timing.warm, default=None)
             if best:
                 timings.append(best)
+                if contender == "jaxgam":
+                    later = measure(name, contender, {**job, "runs": 1}, python)
+                    best.later = later and later.first
                 print(
-                    f"  {contender:7} first {best.first:8.3f} s  warm {best.warm:8.3f} s  "
+                    f"  {contender:7} first {best.first:8.3f} s  "
+                    f"later {best.later or best.first:8.3f} s  warm {best.warm:8.3f} s  "
                     f"{best.megabytes:6.0f} MB  error {np.mean(best.errors):.4f}",
                     flush=True,
                 )
@@ -113,6 +107,7 @@ def ratios(timings: list[Timing]) -> dict | None:
         "peer": peer.contender,
         "warm": peer.warm / ours.warm,
         "first": min(timing.first for timing in timings[1:]) / ours.first,
+        "later": min(timing.first for timing in timings[1:]) / (ours.later or ours.first),
         "error": sum(ours.errors[: len(peer.errors)]) / sum(peer.errors),
     }
 
@@ -120,11 +115,12 @@ def ratios(timings: list[Timing]) -> dict | None:
 def chart(speedups: dict[str, dict], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 1.2 + 0.38 * len(speedups)), layout="constrained")
+    figure = Figure(figsize=(7, 1.2 + 0.5 * len(speedups)), layout="constrained")
     ax, rows = figure.subplots(), np.arange(len(speedups))
-    for shift, key, label in ((-0.2, "warm", "warm"), (0.2, "first", "first call")):
+    labels = {"warm": "warm", "later": "later process", "first": "first on a machine"}
+    for shift, (key, label) in zip((-0.28, 0, 0.28), labels.items(), strict=True):
         values = np.array([one[key] for one in speedups.values()])
-        bars = ax.barh(rows + shift, values - 1, 0.38, left=1, label=label)
+        bars = ax.barh(rows + shift, values - 1, 0.27, left=1, label=label)
         ax.bar_label(bars, [f"{value:.3g}" for value in values], padding=2, fontsize=8)
     ax.set_yticks(rows, [f"{name} ({one['peer']})" for name, one in speedups.items()])
     ax.set(xscale="log", xlabel="times faster than the fastest peer")
@@ -145,8 +141,6 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"unknown workloads: {', '.join(sorted(unknown))}")
-    loop = float(subprocess.check_output([sys.executable, "-c", REFERENCE_LOOP]))
-    print(f"compiling one small while loop: {loop:.3f} s")
     results, speedups = {}, {}
     for name in arguments.workloads or WORKLOADS:
         if name == "spam" and arguments.data is None:
@@ -157,16 +151,16 @@ def main() -> None:
         if ratio := ratios(timings):
             speedups[name] = ratio
             print(
-                "  against {peer}: warm {warm:.3g}x, first call {first:.3g}x, "
+                "  against {peer}: warm {warm:.3g}x, later process {later:.3g}x, "
+                "first on a machine {first:.3g}x, "
                 "error ratio {error:.3f}".format(**ratio)
             )
     arguments.out.mkdir(parents=True, exist_ok=True)
-    report = {"while_loop": loop, "timings": results, "ratios": speedups}
+    report = {"timings": results, "ratios": speedups}
     (arguments.out / "benchmark.json").write_text(json.dumps(report, indent=1))
     if speedups:
         chart(speedups, arguments.out / "benchmark.png")
 
 
 if __name__ == "__main__":
-    os.environ["JAXGAM_CACHE_MB"] = "0"  # a first call is the first on the machine
     main()

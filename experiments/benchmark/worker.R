@@ -15,6 +15,10 @@ model <- function(pattern, left = "y") as.formula(paste(left, "~", terms(pattern
 cubic <- "s(x%d, bs = 'cr', k = 20)"
 spread <- ~ s(x1, bs = "cr", k = 20)
 
+summarised <- function(fit) {
+  capture.output(summary(fit))
+  fit
+}
 automatic <- function(d) {
   if (job$contender == "bam") {
     bam(model(cubic), binomial, d, discrete = TRUE, nthreads = job$threads)
@@ -28,15 +32,15 @@ fixed <- function(d, df, ...) gam(model(sprintf("s(x%%d, df = %g)", df)), binomi
 # function that gives the estimate, so that scoring is not timed either.
 tasks <- list(
   fixed = function(d, y, new) function() {
-    fit <- fixed(d, job$df)
+    fit <- summarised(fixed(d, job$df))
     function() if (is.null(new)) fit$additive.predictors else predict(fit, new)
   },
   loess = function(d, y, new) function() {
-    fit <- gam(model("lo(x%d)"), binomial, d)
+    fit <- summarised(gam(model("lo(x%d)"), binomial, d))
     function() fit$additive.predictors
   },
   auto = function(d, y, new) function() {
-    fit <- automatic(d)
+    fit <- summarised(automatic(d))
     function() fit$linear.predictors
   },
   predict = function(d, y, new) {
@@ -72,7 +76,9 @@ tasks <- list(
     eta <- apply(y, 2, function(response) {
       setup$y <- response
       setup$family <- nb()
-      gam(G = setup, method = "REML")$linear.predictors
+      fit <- gam(G = setup, method = "REML")
+      summary(fit)$s.table
+      fit$linear.predictors
     })
     function() eta
   },
@@ -82,19 +88,19 @@ tasks <- list(
   },
   cox = function(d, y, new) function() {
     d$event <- y[, 2]
-    fit <- gam(model(cubic), cox.ph, d, weights = event)
+    fit <- summarised(gam(model(cubic), cox.ph, d, weights = event))
     function() fit$linear.predictors
   },
   ordinal = function(d, y, new) function() {
-    fit <- gam(model(cubic, "I(y + 1)"), ocat(R = 4), d, method = "REML")
+    fit <- summarised(gam(model(cubic, "I(y + 1)"), ocat(R = 4), d, method = "REML"))
     function() fit$linear.predictors
   },
   multinomial = function(d, y, new) function() {
-    fit <- gam(list(model(cubic), model(cubic, "")), multinom(K = 2), d)
+    fit <- summarised(gam(list(model(cubic), model(cubic, "")), multinom(K = 2), d))
     function() fit$linear.predictors[, 1]
   },
   gaussian_location_scale = function(d, y, new) function() {
-    fit <- gam(list(model(cubic), spread), gaulss(), d)
+    fit <- summarised(gam(list(model(cubic), spread), gaulss(), d))
     function() fit$linear.predictors[, 1]
   }
 )

@@ -3,7 +3,8 @@
 The argument is a job in JSON. Data set i is in ``x<i>.bin``, ``y<i>.bin`` and perhaps
 ``new<i>.bin``; the estimate goes to ``estimate<i>.bin``, and the times are printed. Each
 task does its untimed set-up and returns the call to time. That call returns a function
-that gives the estimate, so that scoring is not timed either.
+that gives the estimate, so that scoring is not timed either. Our call goes on to the answer that
+a user wants: a summary, bands or a table. The Python peers stop at the fit.
 """
 
 import importlib
@@ -53,17 +54,21 @@ def run_jaxgam(job: Job, x: np.ndarray, y: np.ndarray, new: Any) -> Callable[[],
     def call() -> Estimate:
         if task == "bootstrap":
             boot = base.bootstrap(1000, seed=0)
+            for term in base.df:
+                boot.effect(term, simultaneous=True)
             return lambda: boot.predict(data, type="link").mean(axis=-1)
         if task == "predict":
             eta = base.predict(fresh, type="link")
             return lambda: eta
         if task == "many":
             many = jg.gam_many("~ s(x0, k=10)", data, responses=y.T, family="negative_binomial")
+            many.table()
             return lambda: many.predict(data, type="link").T
         if task == "spline":
             fitted = np.asarray(jg.core.smooth_spline(x[0], y).fitted)
             return lambda: fitted
         fit = jg.gam(formula, data, family=family)
+        str(fit.summary())
         if fresh is not None:
             return lambda: fit.predict(fresh, type="link")
         return lambda: fit.eta.reshape(len(data), -1)[:, 0]

@@ -88,12 +88,14 @@ class PiecewiseBasis(Basis):
         return values
 
     def transpose(self, x: Covariates, values: np.ndarray) -> np.ndarray:
-        cell, position = self.locate(x[0])
-        total = np.zeros(self.size)
-        for powers in self.table.transpose(1, 0, 2):
-            total += np.bincount(cell, values, len(powers)) @ powers
-            values = values * position
-        return total
+        cells, order, _ = self.table.shape
+        moments = np.zeros((cells, order))
+        for rows in blocks(len(values)):
+            (cell, position), powers = self.locate(x[0][rows]), values[rows]
+            for d in range(order):
+                powers = powers * position if d else powers
+                moments[:, d] += np.bincount(cell, powers, cells)
+        return np.tensordot(moments, self.table, 2)
 
     def through(self, values: np.ndarray) -> np.ndarray:
         """The coefficients that come nearest to these values at the knots."""

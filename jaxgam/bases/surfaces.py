@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
-from scipy import linalg, special
+from scipy import linalg
 
 from jaxgam.bases.base import Basis, Covariates, no_derivative, row_product
 from jaxgam.bases.piecewise import PiecewiseBasis
@@ -17,8 +17,14 @@ SPARE_KNOTS, MAX_SPARE_KNOTS, MAX_RADIALS = 4, 1000, 4_000_000
 
 def _radial(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """The Green's function of the bending energy, in two or three variables."""
-    r = scipy.spatial.distance.cdist(points, knots)
-    return (special.xlogy(r * r, r) if knots.shape[1] == 2 else -r) / (8 * np.pi)
+    squares = scipy.spatial.distance.cdist(points, knots, "sqeuclidean")
+    if knots.shape[1] == 3:
+        return np.sqrt(squares) / (-8 * np.pi)
+    squares += 1e-300  # so that 0 log 0 is 0
+    values = np.log(squares)
+    values *= squares
+    values /= 16 * np.pi
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +48,8 @@ class ThinPlate(Basis):
     def matrix(self, x: Covariates, derivative: int = 0) -> np.ndarray:
         no_derivative(derivative, "A surface")
         u = (np.column_stack(x) - self.centre) / self.spread
-        return np.column_stack([np.ones(len(u)), u, _radial(u, self.knots)]) @ self.transform
+        plane, radial = np.split(self.transform, [1 + u.shape[1]])
+        return _radial(u, self.knots) @ radial + (u @ plane[1:] + plane[0])
 
 
 def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
@@ -50,12 +57,12 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
     points = points[np.lexsort(points.T)][:: max(len(points) // _CANDIDATES, 1)]
     # Ranks give dense regions their share of knots, and rounding breaks ties by position.
     ranks = np.column_stack([np.searchsorted(np.sort(one), one) for one in points.T])
-    places = points + 3.5 * ranks / len(points)
+    places = np.ascontiguousarray((points + 3.5 * ranks / len(points)).T)
     chosen, gaps = [0], np.full(len(points), np.inf)
     while len(chosen) < count:
-        gaps = np.minimum(gaps, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
-        farthest = int(np.argmax(gaps > gaps.max() * (1 - 1e-4)))
-        if np.min(np.sum((points[chosen] - points[farthest]) ** 2, axis=1)) < 1e-12:
+        np.minimum(gaps, sum((one - one[chosen[-1]]) ** 2 for one in places), out=gaps)
+        farthest = int((gaps > gaps.max() * (1 - 1e-4)).argmax())
+        if ((points.take(chosen, 0) - points[farthest]) ** 2).sum(1).min() < 1e-12:
             break
         chosen.append(farthest)
     return points[chosen]

@@ -168,7 +168,8 @@ class Bootstrap(Batch):
                 lam=members.lam[i],
                 params=params,
                 deviance=members.deviance[i],
-                sums=None,
+                equations=None,
+                traces=None,
             )
             return Replicate(self._as_fit(Analysis(self._study, solution, base.options)))
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from jaxgam.families.base import Family, Params, by_row, weighted_mean
@@ -136,18 +137,35 @@ def deviances(
 
 
 @quick_jit
-def _deviance_of_mean(family: Linked, params: Params, y: Array, weights: Array) -> Array:
-    eta = family.link(weighted_mean(y, weights))
-    data = family.prepare(y, weights, eta[None])._replace(precision=weights)
-    return jnp.sum(family.deviances(data, jnp.full((1, len(y)), eta), params))
+def _constant_deviance(
+    family: Linked, params: Params, y: Array, weights: Array, offset: Array, shift: Array
+) -> Array:
+    level = family.link(weighted_mean(y, weights))
+    data = family.prepare(y, weights, level[None])._replace(precision=weights)
+    eta = level + shift + offset - weighted_mean(offset, weights)
+    return jnp.sum(family.deviances(data, eta[None], params))
 
 
-def deviance_of_mean(family: Family, params: Params, y: np.ndarray, weights: np.ndarray) -> float:
-    """The deviance of a `Linked` family that predicts the mean of y for every row."""
+def constant_deviance(
+    family: Family, params: Params, y: np.ndarray, weights: np.ndarray, offset: np.ndarray
+) -> float:
+    """The least deviance of an intercept beside the offset; NaN if that would need the loop."""
+    if not (isinstance(family, Linked) and family.exponential and family.link.link and np.ptp(y)):
+        return np.nan
     rows = padded_rows(len(y))
-    with jax.enable_x64(True):
-        padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True)
-        return float(_deviance_of_mean(family, params, *padded))
+    padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), pad_rows(offset, rows)
+
+    def deviance(shift: float) -> float:
+        with jax.enable_x64(True):
+            return float(_constant_deviance(family, params, *padded, np.float64(shift)))
+
+    if family.quadratic or not np.ptp(offset):  # the mean is the estimate
+        return deviance(0)
+    if not (family.concave and family.link.built_in_name in ("log", "logit")):
+        return np.nan
+    with np.errstate(all="ignore"):
+        found = scipy.optimize.minimize_scalar(deviance, tol=1e-7)
+    return float(found.fun) if found.success else np.nan
 
 
 def losses(

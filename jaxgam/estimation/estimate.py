@@ -15,6 +15,7 @@ from jaxgam.families.two_predictors import ZeroInflatedPoisson
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.likelihood import with_checked_family
 from jaxgam.formula.study import Study, with_bases
+from jaxgam.runtime import progress
 
 NO_EXTRA_ZEROS = -3  # log odds, which is about where the weak prior holds them in a small table
 KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
@@ -29,7 +30,7 @@ def prepared(study: Study, options: Options) -> Study:
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
     """Fit, and fit again while a spline with the default ``k`` asks for other knots."""
     solution = run_all(study, options)
-    found, room = knots.review(study, solution), study.model
+    found, room = _review(study, solution), study.model
     for _ in range(KNOT_ROUNDS):
         revised = study.with_terms(found.terms)
         if revised is study:
@@ -40,8 +41,16 @@ def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
         room = max(room, revised.model, key=lambda model: model.size)
         if refit.status not in (Status.CONVERGED, solution.status):
             break
-        study, solution, found = revised, refit, knots.review(revised, refit)
+        # What looked like dependent noise may have been a curve that another term now follows.
+        pairs = zip(study.model.terms, revised.model.terms, strict=True)
+        grew = any(new.basis.size > old.basis.size for old, new in pairs)
+        study, solution, found = revised, refit, _review(revised, refit, retry=grew)
     return replace(study, doubts=found.doubts), solution
+
+
+def _review(study: Study, solution: Solution, retry: bool = True) -> knots.Review:
+    with progress.step("checking the knots"):
+        return knots.review(study, solution, retry)
 
 
 def report_doubts(study: Study, solution: Solution) -> None:

@@ -20,8 +20,9 @@ from jaxgam.families.base import Family
 from jaxgam.formula.frames import read_column
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
-from jaxgam.formula.terms import ROWS
+from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table, Variable
+from jaxgam.runtime.threads import in_threads
 
 CURVE_GRID, SURFACE_GRID = 100, 25  # points along each variable, by default
 
@@ -39,14 +40,16 @@ class Functionals:
     @classmethod
     def of(cls, study: Study, model: Model) -> "Functionals":
         table, _, weights = study.rows
-        means, ranges = np.zeros(model.size), []
-        for term, span in model:
+
+        def describe(term: Term) -> tuple[np.ndarray, np.ndarray]:
             scale = term.scale(table) if term.centred else None
-            total = np.sum(weights if scale is None else weights * scale)
-            means[span] = term.transpose(table, weights / total)
+            total = np.sum(weights) if scale is None else weights @ scale
             x = term.own_covariates(table)
-            ranges.append(np.array([[v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x]))
-        return cls(model, study.family, study.encoding.variables, means, tuple(ranges))
+            ends = np.array([[v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x])
+            return term.transpose(table, weights) / total, ends
+
+        means, ranges = zip(*in_threads(describe, model.terms, len(weights)), strict=True)
+        return cls(model, study.family, study.encoding.variables, np.concatenate(means), ranges)
 
     def reported(self, coef: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The vector for these coefficients and parameters, which may have columns.
@@ -59,9 +62,9 @@ class Functionals:
             if term.centred:
                 mean = self.means[span] @ coef[span]
                 coef[span.start] -= mean
-                coef += np.multiply.outer(
-                    model.canonical(np.eye(1, model.size, span.start)[0]), mean
-                )
+                constant = model.canonical(np.eye(1, model.size, span.start)[0])
+                holders = np.flatnonzero(constant)
+                coef[holders] += np.multiply.outer(constant[holders], mean)
         if not self.family.has_intercept:
             theta, coef[0] = theta - np.multiply.outer(self._theta_shift, coef[0]), 0
         return np.concatenate([coef, theta])
@@ -127,17 +130,6 @@ class Functionals:
         ]
         return np.reshape(columns, (len(columns), len(table[ROWS]))).T
 
-    def slope(
-        self, index: int, table: Table, weights: np.ndarray, vector: np.ndarray
-    ) -> np.ndarray:
-        """The coefficient of x in a smooth's projection on it; weights are of shape (K, n)."""
-        term = self.model.terms[index]
-        x, scale = table[term.inputs[0]], term.scale(table)
-        weights = weights[term.predictor] * (1 if scale is None else scale**2)
-        x = x - np.average(x, weights=weights)
-        row = term.basis.transpose(term.covariates(table), weights * x / (weights @ x**2))
-        return row @ vector[self.model.spans[index]]
-
     def named(self, vector: np.ndarray) -> dict[str, Any]:
         """The parametric coefficients by name; aliased ones are left out."""
         return {
@@ -151,6 +143,15 @@ class Functionals:
     def theta(self, vector: np.ndarray) -> np.ndarray:
         """The family's flat parameters."""
         return vector[self.model.size :]
+
+
+def slope_row(term: Term, table: Table, weights: np.ndarray) -> np.ndarray:
+    """From a smooth's coefficients to the slope of its projection on x; weights are (K, n)."""
+    x, scale = table[term.inputs[0]], term.scale(table)
+    weights = weights[term.predictor] if scale is None else weights[term.predictor] * scale**2
+    x = x - weights @ x / weights.sum()
+    weighted = weights * x
+    return term.basis.transpose(term.covariates(table), weighted) / (weighted @ x)
 
 
 def anchored(study: Study, coef: np.ndarray, theta: np.ndarray) -> tuple[Any, Any, Any]:

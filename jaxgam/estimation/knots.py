@@ -63,11 +63,14 @@ class _Rung(NamedTuple):
 
     knots: np.ndarray
     size: int  # of the basis on them
-    count: int | None = None  # that asks for them; None for those that the term has
+    asked: int | None = None  # the count that gives them; None for those that the term has
 
 
-def review(study: Study, solution: Solution) -> Review:
-    """The knots that each term should have, and what a user should be told."""
+def review(study: Study, solution: Solution, retry: bool = True) -> Review:
+    """The knots that each term should have, and what a user should be told.
+
+    Without ``retry``, a term that has lost knots is not tried on more again.
+    """
     if not solved(solution.status) or _nothing_left(study, solution):
         return Review(study.model.terms, ())
     terms, doubts = list(study.model.terms), list(_full_surfaces(study, solution))
@@ -78,8 +81,11 @@ def review(study: Study, solution: Solution) -> Review:
             doubts += [_limits(term)] if limited else []
     suspects, dependent = _suspects(study, solution), []
     for j, residuals in suspects.items():
-        stretches = _stretches(study, j, suspects)
-        verdict = _review_suspect(study, terms[j], residuals, stretches, separated)
+        if retry or not _was_shrunk(terms[j]):
+            stretches = _stretches(study, j, suspects)
+            verdict = _review_suspect(study, terms[j], residuals, stretches, separated)
+        else:
+            verdict = _Verdict(terms[j], dependent=_warns(residuals, terms[j].basis.size))
         terms[j] = verdict.term
         if verdict.dependent:
             dependent.append(study.encoding.variables[terms[j].inputs[0]].label)
@@ -240,6 +246,12 @@ def _is_dependent(residuals: Residuals, bar: tuple[float, float]) -> bool:
     return residuals.noise.inflation > inflation and residuals.noise.p_value < p_value
 
 
+def _warns(residuals: Residuals, size: int) -> bool:
+    """Whether dependence is certain, beside a curve that needs a basis of this size."""
+    unclear = residuals.tied and RICHER * size > residuals.noise.knots
+    return _is_dependent(residuals, CERTAIN) and not unclear
+
+
 def _stretches(study: Study, index: int, suspects: dict[int, Residuals]) -> np.ndarray | None:
     """Long blocks of a spline's rows, or None if the noise seems independent.
 
@@ -276,12 +288,11 @@ def _review_suspect(
     now = len(fewer)
     # A gain below the variance that the term already has is not worth a warning.
     matters = gains.beyond(TO_WARN) & (gains.gain > trials.variance * term.basis.size)
-    unclear = residuals.tied and RICHER * chosen.size > residuals.noise.knots
-    count = chosen.count if term.growable and chosen.size <= MAX_GROWN else None
+    count = chosen.asked if term.growable and chosen.size <= MAX_GROWN else None
     return _Verdict(
         _on_knots(study, term, count) if count else term,
         limited=bool(matters[now, now:].any()) and not _may_grow(term),
-        dependent=_is_dependent(residuals, CERTAIN) and not unclear,
+        dependent=_warns(residuals, chosen.size),
     )
 
 

@@ -125,6 +125,15 @@ def lay_out(
     return Layout(model, design, source)
 
 
+def bare_layout(model: Model, family: Family) -> Layout:
+    """A direct design with no rows, whose coefficients are the model's, the parametric whitened."""
+    source, free = np.arange(model.size), model.free.copy()
+    free[0] &= family.has_intercept
+    arrays: dict[str, Any] = _smoothness(model, source, direct=True, pad=True)
+    arrays |= {"constant": _constants(model, source) * free, "penalty": arrays["penalty"] * free}
+    return Layout(model, Design((), free, **arrays, rows=0, solver="direct"), source)  # type: ignore[arg-type]
+
+
 def _joins_matrix(term: Term, solver: str, dense: bool) -> bool:
     """Whether a term is columns of its predictor's one matrix, and not a smoother of its own."""
     if solver == "direct":

@@ -8,13 +8,11 @@ from jax import Array
 
 from jaxgam.estimation import distribution
 from jaxgam.estimation.stacks import padded_arguments
-from jaxgam.estimation.sums import Sums
 from jaxgam.fitting.state import Status
-from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
+from jaxgam.inference.equations import Equations
 from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
-from jaxgam.smoothers.penalized import Factor
 from jaxgam.smoothers.protocol import Smoother
 
 
@@ -28,16 +26,14 @@ class Solution(NamedTuple):
     n_iter: int
     score: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n): the final working weights
-    sums: Sums | None = None  # if the loop left them; a file does not hold them
+    # What the direct solver leaves, which spares the summary another pass over the rows.
+    equations: Equations | None = None  # in NumPy, on the model's `bare_layout`
+    traces: np.ndarray | None = None  # of each term's own smoother, or NaN
 
     @property
     def theta(self) -> np.ndarray:
         """The family's parameters as one vector."""
         return np.concatenate([[], *(self.params[name].ravel() for name in sorted(self.params))])
-
-    def sums_of(self, model: Model) -> Sums | None:
-        """The sums, if they are this model's."""
-        return self.sums if self.sums and self.sums.layout.model is model else None
 
 
 def solution_at(
@@ -84,7 +80,7 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
         return float(
             np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
         )
-    trace = _trace_from_sums(study, solution, index)
+    trace = np.nan if solution.traces is None else float(solution.traces[index])
     if not np.isfinite(trace):
         smoother, weights, *rest = final_smoother(study, solution, index)
         with jax.enable_x64(True):
@@ -92,13 +88,3 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
             if not np.isfinite(trace):  # observed weights may be negative
                 trace = float(_trace(smoother, np.maximum(weights, 0), *rest))
     return trace - (not term.pinned)
-
-
-def _trace_from_sums(study: Study, solution: Solution, index: int) -> float:
-    """NaN where the loop's Gram matrix does not give it."""
-    model, sums = study.model, solution.sums_of(study.model)
-    gram: Any = sums.own_gram(index) if sums and study.family.rowwise else None
-    if sums is None or gram is None:
-        return np.nan
-    penalty = sums.equations.lam[model.slots[index]] @ model.terms[index].basis.penalty
-    return float(Factor.of(gram, penalty).trace)

@@ -110,16 +110,9 @@ def tabled(
     examples[cell] = np.arange(len(cell))
     size = sizes.padded_columns(len(matrix_source(model, chosen)))
     stack, source = merged(model, take(table, examples), len(examples), predictor, chosen, size)
-    cells, matrix = sizes.pad_rows(cell.astype(np.int32), rows), stack.smoother
-    smoother = Piecewise(
-        _stack(cells),
-        None,
-        None,
-        matrix.columns[:, :, None],
-        matrix.penalty,
-        size,
-        chunk,  # type: ignore[arg-type]
-    )
+    cells: Any = _stack(sizes.pad_rows(cell.astype(np.int32), rows))
+    distinct_rows, penalty = stack.smoother.columns[:, :, None], stack.smoother.penalty
+    smoother = Piecewise(cells, None, None, distinct_rows, penalty, size, chunk)
     return Placed(replace(stack, smoother=smoother), source)
 
 

@@ -10,13 +10,11 @@ import numpy as np
 
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import check_choice, check_count, check_size
-from jaxgam.estimation import distribution
+from jaxgam.estimation import distribution, sums
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.sums import Sums
 from jaxgam.families.base import Family
-from jaxgam.families.exponential import Linked
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs, Start
 from jaxgam.fitting.local_scoring import MAX_ITER, local_scoring
@@ -156,7 +154,7 @@ def run(
     summed: bool = False,
     earlier: Earlier | None = None,
 ) -> Solution:
-    """One stage, after the one ``before`` it if there was one; with its `Sums` if ``summed``."""
+    """One stage, after the one ``before`` it if there was one; with its equations if ``summed``."""
     family, rows = study.family, len(study.rows.y)
     split = splits_rows(rows)
     layout = lay_out(
@@ -179,17 +177,32 @@ def run(
         with jax.enable_x64(options.dtype == "float64"):
             arguments = cast((layout.design, family, inputs), options.dtype)
             arguments = spread(arguments, layout.design.rows) if split else arguments
-            result = collect(program(*arguments, max_iter, stage.settings))
+            result = program(*arguments, max_iter, stage.settings)
+            result = collect(result) if split else jax.device_get(result)
         if not summed:
             return to_solution(layout, result, rows)
-        state, *sums = result
-        return to_solution(layout, state, rows)._replace(sums=Sums.of(layout, *sums))
+        return _with_sums(study, layout, to_solution(layout, result[0], rows), *result[1:])
 
     if layout.design.binned:
         solution = attempt(layout, min(options.max_iter, BINNED_ITERATIONS))
         if solved(solution.status):
             return solution
     return attempt(layout.unbinned(), options.max_iter)
+
+
+def _with_sums(
+    study: Study, layout: Layout, solution: Solution, found: Any, own_grams: np.ndarray | None
+) -> Solution:
+    """The solution, with what it can keep of the results of `fit_with_equations`."""
+    if study.family.rowwise:
+        gram = found.gram if own_grams is None else own_grams
+        solution = solution._replace(traces=sums.own_traces(layout, gram, solution.lam))
+    kept = sums.in_model_order(layout, found, len(study.rows.y))
+    if layout.design.binned and not sums.bins_suffice(layout.model, kept.gram, solution.lam):
+        return solution
+    if np.array_equal(kept.weights, solution.weights):  # then a file holds them once
+        kept = kept._replace(weights=solution.weights)  # type: ignore[arg-type]
+    return solution._replace(equations=kept)
 
 
 def _program(design: Design, family: Family, summed: bool) -> Callable[..., Any]:
@@ -239,8 +252,9 @@ def run_all(study: Study, options: Options, earlier: Earlier | None = None) -> S
     """Every stage, on the knots that the study has."""
     before, iterations, status = None, 0, Status.CONVERGED
     stages = plan(study, options)
+    keeps_sums = options.dtype == "float64" and study.model.size <= JOINT_SIZE
     for stage in stages:
-        summed = stage is stages[-1] and stage.solver == "direct" and options.dtype == "float64"
+        summed = keeps_sums and stage is stages[-1] and stage.solver == "direct"
         guide = earlier if stage.model is study.model else None
         before = stage.model, run(study, stage, options, before, summed=summed, earlier=guide)
         iterations += before[1].n_iter
@@ -259,15 +273,13 @@ def _anchored(study: Study, solution: Solution) -> Solution:
 
 def null_deviance(study: Study, solution: Solution) -> float:
     """The deviance of the intercepts alone, with the family's parameters where they are."""
-    family, (_, y, weights) = study.family, study.rows
-    has_form = isinstance(family, Linked) and family.exponential and family.link.link is not None
-    if has_form and not any(study.offsets) and np.ptp(y) > 0:
-        deviance = distribution.deviance_of_mean(family, solution.params, y, weights)
-        if np.isfinite(deviance):
-            return deviance
+    (table, y, weights), offset = study.rows, study.offset(study.rows.table)
+    deviance = distribution.constant_deviance(study.family, solution.params, y, weights, offset[0])
+    if np.isfinite(deviance):
+        return deviance
     count = study.model.n_predictors
-    model = Model.of([parametric_term([], [], {}, {}, k) for k in range(count)], study.rows.table)
-    coef = np.mean(solution.eta - study.offset(study.rows.table), axis=1)
+    model = Model.of([parametric_term([], [], {}, {}, k) for k in range(count)], table)
+    coef = np.mean(solution.eta - offset, axis=1)
     stage = Stage(model, "direct", Settings(hold_params=bool(solution.params)))
     start = solution._replace(coef=coef, status=Status.CONVERGED)
     return run(study, stage, Options(), (model, start)).deviance

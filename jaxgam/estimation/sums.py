@@ -1,60 +1,77 @@
-"""A fit's normal equations on the host, with the layout that they are in."""
+"""From the loop's normal equations to what a solution keeps: they and each smoother's trace."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from jaxgam.estimation.layout import Layout
+from jaxgam.formula.model import Model
+from jaxgam.inference.equations import Equations
+from jaxgam.smoothers.penalized import Factor
 
 # Bins blur how two terms move together. That is harmless to a covariance while the other terms
 # leave at least this share of the information about any curve.
 LEAST_OWN_SHARE = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """It holds nothing of the rows but their weights."""
+def in_model_order(layout: Layout, found: Any, rows: int) -> Equations:
+    """`Equations` on the layout of `bare_layout`: unpadded, and 0 for aliased coefficients."""
+    free = np.flatnonzero(layout.design.free)
+    places, size = layout.source[free], layout.model.size
 
-    layout: Layout
-    equations: Any  # `Equations` whose arrays are NumPy's
-    own_grams: np.ndarray  # XᵀWX at the loop's weights; only the blocks within a smoother count
+    def placed(values: np.ndarray) -> np.ndarray:
+        result = np.zeros((*values.shape[:-1], size))
+        result[..., places] = values[..., free]
+        return result
 
-    @classmethod
-    def of(cls, layout: Layout, equations: Any, own_grams: np.ndarray | None = None) -> "Sums":
-        layout = replace(layout, design=replace(layout.design, stacks=()))
-        return cls(layout, equations, equations.gram if own_grams is None else own_grams)
+    return found._replace(
+        coef=placed(found.coef),
+        gram=placed(placed(found.gram).T.copy()),
+        gradient=placed(found.gradient),
+        cross=placed(found.cross),
+        weights=np.ascontiguousarray(found.weights[:, :rows]),
+    )
 
-    def own_gram(self, index: int) -> np.ndarray | None:
-        """XᵀWX of one smooth's columns, if the design has them all."""
-        model, source = self.layout.model, self.layout.source
-        term, span = model.terms[index], model.spans[index]
+
+def _penalty(model: Model, lam: np.ndarray, index: int) -> np.ndarray:
+    basis = model.terms[index].basis
+    return np.minimum(lam[model.slots[index]] * basis.lam_unit, 1e120) @ basis.penalty
+
+
+def own_traces(layout: Layout, gram: np.ndarray, lam: np.ndarray) -> np.ndarray:
+    """The trace of each smooth's own smoother; NaN where this Gram matrix does not give it."""
+    model, traces = layout.model, np.full(len(layout.model.terms), np.nan)
+    for j, (term, span) in enumerate(model):
         if term.parametric or not term.basis.has_constant:
-            return None
-        columns = 1.0 * (source[:, None] == np.arange(span.start, span.stop))
+            continue
+        columns: Any = 1.0 * (layout.source[:, None] == np.arange(span.start, span.stop))
         if term.centred and term.by is None and not columns[:, 0].any():
-            columns[:, 0] = self.layout.design.constant[term.predictor]
-        return columns.T @ self.own_grams @ columns if columns.any(axis=0).all() else None
+            columns[:, 0] = layout.design.constant[term.predictor]
+        used = np.flatnonzero(columns.any(axis=1))
+        if columns.any(axis=0).all():
+            own = columns[used].T @ gram[np.ix_(used, used)] @ columns[used]
+            with np.errstate(all="ignore"):
+                traces[j] = Factor.of(own, _penalty(model, lam, j)).trace  # type: ignore[arg-type]
+    return traces
 
-    @property
-    def accurate(self) -> bool:
-        """Whether the cross products between terms are good enough for standard errors."""
-        design, model = self.layout.design, self.layout.model
-        if not design.binned:
-            return True
-        hessian = self.equations.gram + np.diag(self.equations.lam @ design.penalty)
-        owners = np.full(model.size + 1, -1)
-        for j, (term, span) in enumerate(model):
-            owners[span] = -1 if term.parametric else j
-        owners = owners[self.layout.source]
-        free = np.asarray(design.free)
-        smooth, rest = free & (owners >= 0), free & (owners < 0)
-        between = hessian[np.ix_(rest, smooth)]
-        try:  # products with the parametric columns are exact
-            left = hessian[np.ix_(smooth, smooth)]
-            left -= between.T @ np.linalg.solve(hessian[np.ix_(rest, rest)], between)
-            own = np.where(owners[smooth] == owners[smooth][:, None], left, 0)
-            return bool(np.all(linalg.eigvalsh(left, own) > LEAST_OWN_SHARE))
-        except ValueError:  # not finite, or not positive definite
-            return False
+
+def bins_suffice(model: Model, gram: Any, lam: np.ndarray) -> bool:
+    """Whether binned cross products, in the model's order, are good enough for standard errors."""
+    penalty = np.concatenate([_penalty(model, lam, j) for j in range(len(model.terms))])
+    owners = np.concatenate(
+        [
+            np.full(term.basis.size, -1 if term.parametric else j)
+            for j, term in enumerate(model.terms)
+        ]
+    )
+    hessian, free = gram + np.diag(penalty), model.free & (np.diag(gram) + penalty != 0)
+    smooth, rest = free & (owners >= 0), free & (owners < 0)
+    between, left = hessian[np.ix_(rest, smooth)], hessian[np.ix_(smooth, smooth)]
+    try:  # products with the parametric columns are exact
+        left -= between.T @ np.linalg.solve(hessian[np.ix_(rest, rest)], between)
+        own = np.where(owners[smooth] == owners[smooth][:, None], left, 0)
+        linalg.cholesky(left - LEAST_OWN_SHARE * own)
+    except ValueError:  # not finite, or not positive definite
+        return False
+    return True

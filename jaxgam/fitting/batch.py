@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
@@ -15,9 +14,9 @@ from jaxgam.fitting.inputs import Inputs
 from jaxgam.fitting.local_scoring import local_scoring
 from jaxgam.fitting.shared import Shared
 from jaxgam.fitting.state import Settings, Status, solved
-from jaxgam.runtime import sizes
+from jaxgam.runtime import progress, sizes
 from jaxgam.runtime.devices import collect, map_members, spread
-from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
+from jaxgam.runtime.programs import FEW_SCATTERS, FULL, quick_jit
 from jaxgam.runtime.threads import chunk_pool
 
 FIRST_CAP = 25  # iterations, after which the stragglers are set aside
@@ -55,8 +54,10 @@ def fit_chunk(
     return Members(*map_members(fit_member, own, factors=inverse is None))
 
 
-_with_scatters = quick_jit(fit_chunk, static="settings")
-_with_few_scatters = quick_jit(fit_chunk, effort=FEW_SCATTERS, static="settings")
+_PROGRAMS = {
+    scatters: quick_jit(fit_chunk, effort=FULL if scatters else FEW_SCATTERS, static="settings")
+    for scatters in (False, True)
+}
 
 
 def chunk_size(design: Design, own_hessian: bool) -> int:
@@ -84,8 +85,7 @@ def fit_batch(
     with jax.enable_x64(wide):
         shared = jax.tree.map(jnp.asarray, spread((design, family, common), -1))
     long_run = count * design.rows >= sizes.LONG_RUN
-    scatters = design.scatters or not family.rowwise
-    program = _with_scatters if scatters or long_run else _with_few_scatters
+    program = _PROGRAMS[design.scatters or not family.rowwise or long_run]
 
     def attempt(indices: np.ndarray, cap: int, inverse: np.ndarray | None) -> Members:
         size = chunk_size(design, inverse is None)
@@ -98,7 +98,7 @@ def fit_batch(
             return Members(*(part[: len(chunk)] for part in done))
 
         first, *rest = np.split(indices, range(size, len(indices), size))
-        bar = tqdm(total=len(indices), unit="fit", delay=3, leave=False, disable=None)
+        bar = progress.counter(len(indices))
         with bar, chunk_pool() as pool:
             parts = [run(first), *pool.map(run, rest)]
         return Members(*map(np.concatenate, zip(*parts, strict=True)))

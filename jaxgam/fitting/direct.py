@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,8 @@ from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
 MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
+# Binned cross products are no better than this, so weights that change by less keep them.
+SAME_WEIGHTS = 1e-2
 
 
 def information(
@@ -56,6 +60,12 @@ def restrict(design: Design, gram: Array) -> Array:
     return namespace(gram).where(design.free & design.free[:, None], gram, 0)
 
 
+class Memory(NamedTuple):
+    search: selection.Memory
+    weights: Array | None = None  # and XᵀWX at them, where it is worth keeping
+    gram: Array | None = None
+
+
 class Direct:
     """Solves ``(XᵀWX + S) δ = Xᵀ score − S β``, with the family's parameters beside β."""
 
@@ -65,16 +75,23 @@ class Direct:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
-    def start(self, problem: Problem, point: Point) -> selection.Memory:
+    def start(self, problem: Problem, point: Point) -> Memory:
         self.problem, self.information = problem, Information(problem)
-        return selection.start(problem, point)
+        search = selection.start(problem, point)
+        if problem.family.quadratic or not problem.design.binned:
+            return Memory(search)
+        weights = jnp.zeros((len(point.eta), *point.eta.shape), point.eta.dtype)
+        return Memory(search, weights, jnp.zeros(2 * point.coef.shape, point.eta.dtype))
 
-    def step(
-        self, problem: Problem, point: Point, working: WorkingModel, memory: selection.Memory
-    ) -> Step:
+    def step(self, problem: Problem, point: Point, working: WorkingModel, kept: Memory) -> Step:
         design, method = problem.design, self.settings.method
-        expansion = working.expansion
-        whole = self.information(problem, point.eta, expansion.weights)
+        expansion, memory = working.expansion, kept.search
+        moved = _have_moved(expansion.weights, kept.weights)
+        weights, whole = _renewed(
+            moved,
+            lambda: (expansion.weights, self.information(problem, point.eta, expansion.weights)),
+            (kept.weights, kept.gram),
+        )
         gram = restrict(design, whole)
         score = jnp.where(design.free, design.transpose(expansion.score), 0)
         moderate = starting_lam(design.penalty, jnp.diagonal(gram))
@@ -106,7 +123,10 @@ class Direct:
             )
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
             if method != "ocv" and not problem.family.quadratic:
-                memory = self._tilted(problem, point, weights_at, choice.sensitivity, memory)
+                tilted = partial(
+                    self._tilted, problem, point, weights_at, choice.sensitivity, memory
+                )
+                memory = _renewed(moved, tilted, memory)
 
         penalty = lam @ design.penalty
         gradient = score - penalty * point.coef
@@ -126,7 +146,7 @@ class Direct:
             slope + (penalty * point.coef) @ change,
             (penalty * change) @ change,
             settled,
-            memory,
+            Memory(memory) if moved is None else Memory(memory, weights, whole),
         )
 
     def _tilted(
@@ -153,6 +173,17 @@ class Direct:
         tilt = jnp.where(tilting, rough.design.transpose(on_eta), 0)
         tilt = jnp.where(jnp.isfinite(tilt), tilt, memory.tilt)
         return memory._replace(tilt=tilt, theta_tilt=on_theta)
+
+
+def _have_moved(weights: Array, before: Array | None) -> Array | None:
+    """Whether the weights need a new Gram matrix; None where each iteration makes one."""
+    if before is None:
+        return None
+    return ~jnp.all(jnp.abs(weights - before) <= SAME_WEIGHTS * jnp.abs(before))
+
+
+def _renewed(moved: Array | None, make: Callable[[], Any], old: Any) -> Any:
+    return make() if moved is None else lax.cond(moved, make, lambda: old)
 
 
 def _with_params(

@@ -98,6 +98,8 @@ def read_column(values: Any, name: str) -> Column:
     """One column, from a series, an array or a list."""
     if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
         return _read_times(values, times.zone_name(values.dtype.tz))
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return _read_categories(pd.Categorical(values), name)
     array = as_array(values)
     if (declared := declared_levels(values)) is not None:
         column = _read_objects(array.astype(object), declared.levels, name)
@@ -116,6 +118,13 @@ def read_column(values: Any, name: str) -> Column:
     if array.dtype.kind == "m":
         return Column(array.astype("timedelta64[us]") / times.DAY)
     return _read_objects(array.astype(object), None, name)
+
+
+def _read_categories(values: pd.Categorical, name: str) -> Column:
+    """Each category is read once, not once for each row."""
+    levels = list(values.categories)
+    each = _read_objects(np.fromiter([*levels, None], object), levels, name)
+    return each.take(values.codes)._replace(ordered=bool(values.ordered))
 
 
 def _read_times(values: Any, zone: str) -> Column:

@@ -17,12 +17,12 @@ class Declared(NamedTuple):
 
 
 def declared_levels(values: Any) -> Declared | None:
-    """The levels of a categorical column; None where they are to be found from its values."""
+    """The levels of an Arrow or polars column; None where they are to be found from its values."""
     dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, pd.CategoricalDtype):
-        return Declared(list(dtype.categories), bool(dtype.ordered))
     if isinstance(dtype, pd.ArrowDtype):
         return _dictionary_levels(pd.Series(values).array.__arrow_array__())
+    if isinstance(dtype, np.dtype):
+        return None
     if _is_arrow(values):
         return _dictionary_levels(values)
     series = nw.from_native(values, series_only=True, pass_through=True)

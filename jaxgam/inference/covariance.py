@@ -16,7 +16,7 @@ from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import restrict
 from jaxgam.inference.equations import Equations
 from jaxgam.linalg import dense
-from jaxgam.linalg.arrays import namespace
+from jaxgam.linalg.arrays import namespace, replaced_if
 
 # Where REML is flatter than this in log lam, a linear account of its effect means nothing.
 LEAST_CURVATURE = 0.05
@@ -39,8 +39,10 @@ class Covariance(NamedTuple):
     reference_df: Array  # of t and F quantiles
 
 
-def covariance(design: Design, family: Family, found: Equations, held: Array) -> Covariance:
-    """The covariance where a fit ended.
+def covariance(
+    design: Design, family: Family, found: Equations, lam: Array, held: Array
+) -> Covariance:
+    """The covariance where a fit ended, at a lam in the design's units.
 
     ``held`` has rows, perhaps none, of combinations of the coefficients that a shape holds at 0.
     They cost no degrees of freedom, but keep their uncertainty.
@@ -48,7 +50,7 @@ def covariance(design: Design, family: Family, found: Equations, held: Array) ->
     xp = namespace(found.gram)
     with jax.default_matmul_precision("highest"):
         gram, signal, follow, param_root = _eliminate_params(design, found)
-        penalties = found.lam[:, None] * design.penalty
+        penalties = lam[:, None] * design.penalty
         root = _inverse_root(gram, xp.sum(penalties, 0), design.free)
         inverse = root @ root.T
         edf = xp.sum(_given(inverse, held) * gram, 1)
@@ -59,19 +61,25 @@ def covariance(design: Design, family: Family, found: Equations, held: Array) ->
 
         chosen = xp.isnan(design.lam) & xp.isnan(design.df) & (scale > 0)
         penalties_chosen = xp.where(chosen[:, None], penalties, 0)
-        moves, lam_root = _lam_uncertainty(inverse, signal, penalties, penalties_chosen, scale)
-        extra = _df_of_choosing(gram, inverse, penalties_chosen, moves / xp.sqrt(scale), lam_root)
+
+        def of_choosing() -> tuple[Array, Array]:
+            moves, lam_root = _lam_uncertainty(inverse, signal, penalties, penalties_chosen, scale)
+            standardised = moves / xp.sqrt(scale)
+            return moves, _df_of_choosing(gram, inverse, penalties_chosen, standardised, lam_root)
+
+        nothing = xp.zeros_like(penalties.T), xp.zeros_like(scale)
+        moves, extra = replaced_if(xp.any(chosen), nothing, of_choosing)
         alone = xp.pad(param_root, ((len(root), 0), (0, 0)))
         return Covariance(
             gram,
             signal,
             inverse,
             xp.hstack([xp.vstack([root, follow @ root]), alone]),
-            xp.where(xp.any(chosen), xp.vstack([moves, follow @ moves]), 0),
+            xp.vstack([moves, follow @ moves]),
             found.weights,
             edf,
             df_residual,
-            xp.sum(edf) + xp.where(xp.any(chosen), extra, 0),
+            xp.sum(edf) + extra,
             scale,
             df_residual if family.estimates_scale else xp.full_like(scale, KNOWN_SCALE_DF),
         )

@@ -10,7 +10,7 @@ from jaxgam.families.base import Expansion, Family
 from jaxgam.fitting import separation
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import Direct, Information
-from jaxgam.fitting.inputs import Inputs, largest_lam, refreshed, set_up
+from jaxgam.fitting.inputs import Inputs, refreshed, set_up
 from jaxgam.fitting.local_scoring import local_scoring
 from jaxgam.fitting.state import Point, Problem, Settings, State, Status
 
@@ -19,7 +19,6 @@ class Equations(NamedTuple):
     """The normal equations about ``coef``, in the design's p coefficients and r parameters."""
 
     coef: Array
-    lam: Array  # in the design's units
     gram: Array  # XᵀWX, over every column
     gradient: Array  # XᵀW (z − X coef)
     cross: Array  # (r, p): the information between the parameters and the coefficients
@@ -38,8 +37,8 @@ def uses_expected(family: Family) -> bool:
 def equations(design: Design, family: Family, inputs: Inputs, eta: Array) -> Equations:
     """The equations of a finished fit, on any design for the direct solver.
 
-    ``inputs`` holds its final lam, and its final parameters as the start. The start's
-    coefficients need not give ``eta``, the final predictors of shape (K, n).
+    ``inputs`` holds its final parameters as the start. The start's coefficients
+    need not give ``eta``, the final predictors of shape (K, n).
     """
     with jax.default_matmul_precision("highest"):
         problem, point = set_up(design, family, inputs)
@@ -60,8 +59,7 @@ def fit_with_equations(
     state = local_scoring(design, family, inputs, max_iter, settings, solver)
     with jax.default_matmul_precision("highest"):
         eta, weights = (one.reshape(design.rows, -1).T for one in (state.eta, state.weights))
-        lam = jnp.minimum(state.lam * design.lam_unit, largest_lam(eta))
-        point = Point(state.coef, family.flatten(state.params, eta.dtype), lam, eta)
+        point = Point(state.coef, family.flatten(state.params, eta.dtype), state.lam, eta)
         problem = refreshed(solver.problem, point, state.status == Status.SEPARATED)
         found = _equations(problem, point, solver.information, None)
         if family.canonical or uses_expected(family) == settings.expected:
@@ -86,7 +84,6 @@ def _equations(
     weights = expansion.own_weights
     return Equations(
         point.coef,
-        point.lam,
         information(problem, point.eta, expansion.weights),
         design.transpose(residual),
         cross,

@@ -5,13 +5,13 @@ In the right coordinates the term is independent ``z_i ~ N(θ_i, 1)``, and any l
 lines come first, and it may be padded with zeros.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array, lax
 
 from jaxgam.inference.tails import cauchy_rule, mixture_tail
 from jaxgam.linalg import cone, dense
-from jaxgam.linalg.arrays import namespace, special, unless
+from jaxgam.linalg.arrays import namespace, replaced_if, special
 
 MAX_LINES = 16  # those of a tensor product of four splines
 UNSEEN = 1e-9  # a direction with less than this share of information is left out
@@ -40,14 +40,20 @@ class Spectrum(NamedTuple):
     is_curve: Array
 
 
-def marginal(gram: Array, inverse: Array, signal: Array, rows: Array) -> Marginal:
-    """The equations of the coefficients that ``rows`` reads off the design's; padding is 0."""
+def marginal(
+    gram: Array, inverse: Array, signal: Array, rows: Array, used: Any = slice(None)
+) -> Marginal:
+    """The equations of the coefficients that ``rows`` reads off the design's; padding is 0.
+
+    ``used`` may pick out the columns of ``rows`` that are not 0, to save time.
+    """
+    rows = rows[:, used]
     padding = ~namespace(rows).any(rows != 0, 1)
-    with_all = rows @ inverse
-    follow = dense.solve(dense.cholesky(with_all @ rows.T, padding), with_all)
+    with_all = rows @ inverse[used]
+    follow = dense.solve(dense.cholesky(with_all[:, used] @ rows.T, padding), with_all)
     # These columns change the term's own coefficients, and otherwise only unpenalized ones.
     columns = dense.solve(dense.cholesky(rows @ rows.T, padding), rows).T
-    own = follow @ gram @ columns
+    own = follow @ gram[used].T @ columns
     return Marginal((own + own.T) / 2, follow @ signal, follow)
 
 
@@ -78,7 +84,7 @@ def _curves(gram: Array, penalty: Array, information: Array) -> Array:
     ridge = xp.where(bent, moderate * penalty + UNSEEN * information, 1)
     lower = dense.cholesky(gram, ridge)
     # Observed information may be negative in some directions, which tell nothing.
-    lower = unless(
+    lower = replaced_if(
         xp.isnan(lower[-1, -1]),
         lower,
         lambda: dense.cholesky(gram, ridge + 2 * xp.abs(dense.eigh(gram)[0][0])),

@@ -37,8 +37,8 @@ def repeat(xp: ModuleType, count: int, step: Callable[[Value], Value], value: Va
     return value
 
 
-def unless(failed: Any, value: Value, otherwise: Callable[[], Value]) -> Value:
-    """``value``, or ``otherwise()`` if that failed."""
-    if namespace(failed) is not np:
-        return lax.cond(failed, otherwise, lambda: value)
-    return otherwise() if failed else value
+def replaced_if(condition: Any, value: Value, make: Callable[[], Value]) -> Value:
+    """``make()`` if the condition holds, and otherwise ``value``."""
+    if namespace(condition) is not np:
+        return lax.cond(condition, make, lambda: value)
+    return make() if condition else value

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgam.errors import warn
 from jaxgam.estimation import distribution
 from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
-from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.members import Base
 from jaxgam.estimation.solution import Solution, own_df
 from jaxgam.estimation.stages import Options, null_deviance
@@ -17,9 +17,11 @@ from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
+from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Table
 from jaxgam.results.posterior import Posterior, Uncertainty, posterior
-from jaxgam.runtime.threads import blas_threads_for
+from jaxgam.runtime import progress
+from jaxgam.runtime.threads import blas_threads_for, in_threads
 
 Tests = dict[str, tuple[float, float | None]]  # a term's p against zero, and against its lines
 
@@ -66,7 +68,8 @@ class Analysis:
     @classmethod
     def of(cls, study: Study, options: Options) -> "Analysis":
         """Fit a study, and warn of whatever is doubtful."""
-        study, solution = estimate(study, options)
+        with progress.shown("fitting"):
+            study, solution = estimate(study, options)
         report_doubts(study, solution)
         return cls(study, solution, options)
 
@@ -93,7 +96,9 @@ class Analysis:
             names = names[: names.index("uncertainty")]
         digest = Digest(*(getattr(self, name) for name in names))
         nothing = self.solution.eta[:, :0].copy()
-        solution = self.solution._replace(eta=nothing, score=nothing, weights=nothing, sums=None)
+        solution = self.solution._replace(
+            eta=nothing, score=nothing, weights=nothing, equations=None, traces=None
+        )
         return replace(self, study=self.study.without_rows(), solution=solution, digest=digest)
 
     @property
@@ -183,7 +188,7 @@ class Analysis:
     @cached_property
     def posterior(self) -> Posterior:
         self.require_rows("The covariance, which the file could not hold,")
-        with blas_threads_for(self.study.model.size):
+        with progress.shown("finding the covariance"), blas_threads_for(self.study.model.size):
             return posterior(self.study, self.functionals, self.solution)
 
     @cached_property
@@ -235,11 +240,21 @@ class Analysis:
     @cached_property
     def slopes(self) -> dict[str, tuple[float, float]]:
         """The coefficient of x in each curve's weighted projection on it, and its error."""
-        slopes, table, weights = {}, self.study.rows.table, self.posterior.design.weights
-        for j, term in enumerate(self.study.model.terms):
-            is_curve = not term.parametric and len(term.inputs) == 1
-            if is_curve and term.basis.n_lines == 2 and term.basis.linear:
-                slope = self.functionals.slope(j, table, weights, self.estimate)
-                error = self.posterior.functionals.slope(j, table, weights, self.posterior.factor)
-                slopes[term.label] = float(slope), float(np.linalg.norm(error))
-        return slopes
+        model, table, posterior = self.study.model, self.study.rows.table, self.posterior
+
+        def slope(j: int) -> tuple[float, float]:
+            own, other = model.terms[j], posterior.model.terms[j]
+            row = slope_row(own, table, posterior.design.weights)
+            estimate = row @ self.estimate[model.spans[j]]
+            if other.basis is not own.basis:
+                row = slope_row(other, table, posterior.design.weights)
+            error = np.linalg.norm(row @ posterior.factor[posterior.model.spans[j]])
+            return float(estimate), float(error)
+
+        curves = {term.label: j for j, term in enumerate(model.terms) if _has_slope(term)}
+        return dict(zip(curves, in_threads(slope, [*curves.values()], self.n_rows), strict=True))
+
+
+def _has_slope(term: Term) -> bool:
+    is_curve = not term.parametric and len(term.inputs) == 1
+    return is_curve and term.basis.n_lines == 2 and term.basis.linear

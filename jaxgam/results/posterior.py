@@ -10,16 +10,16 @@ import numpy as np
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.errors import check_size
 from jaxgam.estimation.functionals import Functionals
-from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
+from jaxgam.estimation.layout import Layout, bare_layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.sums import Sums
-from jaxgam.fitting.inputs import Start
+from jaxgam.estimation.sums import in_model_order
+from jaxgam.fitting.inputs import Start, largest_lam
 from jaxgam.fitting.state import Status
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.inference import spectrum, tails
 from jaxgam.inference.covariance import covariance
-from jaxgam.inference.equations import equations
+from jaxgam.inference.equations import Equations, equations
 from jaxgam.results.equivalent import equivalent
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
@@ -56,7 +56,7 @@ class Uncertainty(NamedTuple):
 class Posterior:
     """A factor F stands for the covariance ``F Fᵀ`` of the vector that `Functionals` reports on.
 
-    ``design`` holds the same in the loop's own coordinates.
+    ``design`` holds the same in the coordinates of ``layout``.
     """
 
     functionals: Functionals  # of the model with a stand-in for each term that has no small basis
@@ -118,8 +118,7 @@ class Posterior:
     @cached_property
     def edf(self) -> np.ndarray:
         """The share of the fit's trace that each of the model's coefficients has."""
-        source, edf = self.layout.source, np.zeros(self.model.size)
-        edf[source[source >= 0]] = self.design.edf[source >= 0]
+        edf = self.design.edf.copy()
         shared, projector = self.model.shared_lines[:2]
         edf[shared] = np.diag(projector)
         return edf
@@ -152,9 +151,8 @@ class Posterior:
             own = self.model.estimated(index)
             signal = whole.signal / (np.sqrt(self.scale) or np.nan)
             rows = self._to_reported[span][own]
-            gram, signal, follow = _on_host(
-                spectrum.marginal, whole.gram, whole.inverse, signal, rows
-            )
+            arguments = whole.gram, whole.inverse, signal, rows, np.flatnonzero(rows.any(axis=0))
+            gram, signal, follow = _on_host(spectrum.marginal, *arguments)
             penalty, flat = self._penalty(index)[own], self.model.terms[index].basis.flat[own]
             self._spectra[index] = _on_host(spectrum.spectrum, gram, signal, penalty, flat), follow
         return self._spectra[index]
@@ -213,36 +211,26 @@ def _penalized(study: Study, solution: Solution) -> tuple[Model, np.ndarray]:
 
 def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
     """The shapes' constraints on the design's coefficients; those that do not bind are 0."""
-    rows = [np.zeros((0, layout.model.size + 1))]
-    spread = np.std(solution.eta) + np.std(solution.score) / np.mean(np.abs(solution.weights))
+    rows = [np.zeros((0, layout.model.size))]
     for (term, span), own in zip(study.model, layout.model.spans, strict=True):
         if isinstance(term.basis, ShapedBasis):
+            noise = np.std(solution.score) / np.mean(np.abs(solution.weights))
             constraints = term.basis.constraints
-            binds = constraints @ solution.coef[span] < BINDING * spread
-            rows.append(np.zeros((len(constraints), layout.model.size + 1)))
+            binds = constraints @ solution.coef[span] < BINDING * (np.std(solution.eta) + noise)
+            rows.append(np.zeros((len(constraints), layout.model.size)))
             rows[-1][binds, own] = constraints[binds]
-    return np.vstack(rows)[:, layout.source] * layout.design.free
+    return np.vstack(rows) * layout.design.free
 
 
-def _sums(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Sums:
-    """The loop's own sums if they will do, and otherwise those of one more pass over the rows."""
-    kept = solution.sums_of(model)
-    if kept and kept.accurate:
-        return kept
-    family, rows = study.family, padded_rows(solution.eta.shape[1])
-    layout = lay_out(model, study.rows.table, "direct", family, rows=rows)
-    own = model is study.model
-    coef = layout.to_design(solution.coef if own else np.zeros(model.size)) * layout.design.free
-    inputs = padded_inputs(study, layout, lam, Start(coef, solution.theta, layout.lam(lam)))
+def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Equations:
+    """The equations of a fit that kept none, from one more pass over the rows."""
+    family, rows = study.family, solution.eta.shape[1]
+    layout = lay_out(model, study.rows.table, "direct", family, rows=padded_rows(rows)).unbinned()
+    start = Start(np.zeros(layout.design.free.size), solution.theta, layout.lam(lam))
+    inputs = padded_inputs(study, layout, lam, start)
     inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
-    eta = pad_rows(solution.eta.T, rows).T
-
-    def summed(layout: Layout) -> Sums:
-        return Sums.of(layout, _run(_equations, layout.design, family, inputs, eta))
-
-    if layout.design.binned and own and not kept and (binned := summed(layout)).accurate:
-        return binned
-    return summed(layout.unbinned())
+    eta = pad_rows(solution.eta.T, layout.design.rows).T
+    return in_model_order(layout, _run(_equations, layout.design, family, inputs, eta), rows)
 
 
 def posterior(study: Study, functionals: Functionals, solution: Solution) -> Posterior:
@@ -250,18 +238,15 @@ def posterior(study: Study, functionals: Functionals, solution: Solution) -> Pos
     model, lam = _penalized(study, solution)
     remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
     check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
-    sums = _sums(study, solution, model, lam)
-    held = _binding(study, solution, sums.layout)
-    found = _on_host(covariance, sums.layout.design, study.family, sums.equations, held)
+    sums = solution.equations or _summed_afresh(study, solution, model, lam)
+    layout = bare_layout(model, study.family)
+    lam = np.minimum(layout.lam(lam) * layout.design.lam_unit, largest_lam(lam))
+    held = _binding(study, solution, layout)
+    found = _on_host(covariance, layout.design, study.family, sums, lam, held)
     if not np.isfinite(found.root).all():
         raise ValueError(
             "The fit has no covariance: the likelihood is flat or not at a maximum in some "
             "direction. Look for separation, or for parameters that the data cannot tell apart."
         )
-    return Posterior(
-        functionals if model is study.model else Functionals.of(study, model),
-        study.model,
-        sums.layout,
-        sums.equations.lam,
-        found._replace(weights=found.weights[:, : solution.eta.shape[1]]),
-    )
+    functionals = functionals if model is study.model else Functionals.of(study, model)
+    return Posterior(functionals, study.model, layout, lam, found)

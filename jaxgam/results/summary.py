@@ -1,8 +1,9 @@
 """A fit's summary, as text, as HTML and as data frames."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.runtime.threads import blas_threads_for
 
 LEAST_P = 2e-16  # a smaller p-value says only that the approximations behind it have run out
+COLUMN_WIDTH = 9
+_ESCAPES = str.maketrans({"\t": r"\t", "\n": r"\n", "\r": r"\r"})
 
 
 def _number(value: float) -> str:
@@ -29,12 +32,40 @@ def _p_value(value: float) -> str:
     return f"<{LEAST_P:g}" if value < LEAST_P else f"{value:.2g}"
 
 
-def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    """The table as text, without its empty columns, and with edf first."""
-    names = sorted(table.dropna(axis=1, how="all"), key=lambda name: name != "edf")
-    return pd.DataFrame(
-        {name: table[name].map(_p_value if name.endswith("p") else _number) for name in names}
-    )
+class _Cells(NamedTuple):
+    """A table as text."""
+
+    rows: list[str]
+    columns: dict[str, list[str]]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "_Cells":
+        """Its empty columns are left out, and edf is first."""
+        numbers = dict(zip(table, table.to_numpy(float).T, strict=True))
+        shown = [name for name, values in numbers.items() if not np.isnan(values).all()]
+        columns = {
+            name: list(map(_p_value if name.endswith("p") else _number, numbers[name]))
+            for name in sorted(shown, key=lambda name: name != "edf")
+        }
+        return cls(list(map(str, table.index)), columns)
+
+    def text(self) -> str:
+        """As pandas prints it, which would take as long as a small fit."""
+        width = max(COLUMN_WIDTH, *map(len, self.rows))
+        lines = [row.translate(_ESCAPES).ljust(width) for row in ("", *self.rows)]
+        for name, cells in self.columns.items():
+            width = max(COLUMN_WIDTH, len(name), 1 + max(map(len, cells)))
+            lines = [f"{a} {b:>{width}}" for a, b in zip(lines, (name, *cells), strict=True)]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        return pd.DataFrame(self.columns, self.rows).to_html(escape=True)
+
+
+def _frame(rows: list[str], columns: dict[str, Mapping[str, float]]) -> pd.DataFrame:
+    """A table from each column's values by row; the others are NaN."""
+    values = [[column.get(row, np.nan) for column in columns.values()] for row in rows]
+    return pd.DataFrame(np.reshape(values, (len(rows), len(columns))), rows, list(columns), float)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,16 +78,16 @@ class Summary:
     notes: tuple[str, ...]
     params: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def _tables(self) -> list[pd.DataFrame]:
-        return [_shown(one) for one in (self.coefficients, self.terms, self.params) if len(one)]
+    def _tables(self) -> list[_Cells]:
+        return [_Cells.of(one) for one in (self.coefficients, self.terms, self.params) if len(one)]
 
     def __repr__(self) -> str:
-        tables = [table.to_string(col_space=9) for table in self._tables()]
+        tables = [table.text() for table in self._tables()]
         return "\n\n".join(["\n".join(self.heading), *tables, "\n".join(self.notes)])
 
     def _repr_html_(self) -> str:
         heading, notes = ("<br>".join(map(html.escape, one)) for one in (self.heading, self.notes))
-        tables = "".join(table.to_html(escape=True) for table in self._tables())
+        tables = "".join(table.html() for table in self._tables())
         body = f"<p>{heading}</p>{tables}<p>{notes}</p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
@@ -95,18 +126,18 @@ def _heading(analysis: Analysis) -> Iterator[str]:
 
 
 def _coefficient_table(analysis: Analysis) -> pd.DataFrame:
-    table = pd.DataFrame(
-        {"estimate": estimates.coef(analysis), "se": estimates.se(analysis)}, dtype=float
-    )
-    ratio = table["estimate"] / table["se"]
-    table["t" if analysis.study.family.estimates_scale else "z"] = ratio
-    table["p"] = 2 * special.stdtr(analysis.uncertainty.reference_df, -np.abs(ratio))
-    return table
+    coef, se = estimates.coef(analysis), estimates.se(analysis)
+    estimate, error = np.array([*coef.values()]), np.array([se.get(name, np.nan) for name in coef])
+    with np.errstate(all="ignore"):  # an exact fit has errors of 0
+        ratio = estimate / error
+    p = 2 * special.stdtr(analysis.uncertainty.reference_df, -np.abs(ratio))
+    names = ["estimate", "se", "t" if analysis.study.family.estimates_scale else "z", "p"]
+    return pd.DataFrame(np.column_stack([estimate, error, ratio, p]), list(coef), names)
 
 
 def _term_table(analysis: Analysis) -> pd.DataFrame:
     lams, slopes, tests = estimates.lam(analysis), analysis.slopes, analysis.tests
-    columns = {
+    columns: dict[str, Mapping[str, float]] = {
         "df": analysis.df,
         "lam": {label: lam for label, lam in lams.items() if np.ndim(lam) == 0},
         "p": {label: p for label, (p, _) in tests.items()},
@@ -115,7 +146,7 @@ def _term_table(analysis: Analysis) -> pd.DataFrame:
         "nonlinear p": {label: p for label, (_, p) in tests.items() if p is not None},
         "edf": analysis.edf,
     }
-    return pd.DataFrame(columns, index=estimates.labels(analysis.study.model), dtype=float)
+    return _frame(estimates.labels(analysis.study.model), columns)
 
 
 def _param_table(analysis: Analysis) -> pd.DataFrame:
@@ -124,7 +155,7 @@ def _param_table(analysis: Analysis) -> pd.DataFrame:
         for index in np.ndindex(np.shape(values)):
             label = f"{name}{list(index)}" if index else name
             rows[label] = [np.asarray(one)[index] for one in (values, errors[name])]
-    return pd.DataFrame.from_dict(rows, "index", float, ["estimate", "se"])
+    return pd.DataFrame(np.reshape([*rows.values()], (-1, 2)), list(rows), ["estimate", "se"])
 
 
 def _unadjusted_factors(analysis: Analysis) -> Iterator[str]:

@@ -70,7 +70,7 @@ def describe(value: object) -> str:
 
 def _name(code: type | FunctionType) -> str:
     """The name of a class or function that our own source, or Python's, defines once."""
-    ours = _SOURCE is not None and code.__module__.partition(".")[0] == "jaxgam"
+    ours = _SOURCE is not None and str(code.__module__).partition(".")[0] == "jaxgam"
     if not (ours or code.__module__ == "builtins") or "<" in code.__qualname__:
         raise Foreign
     return f"{code.__module__}.{code.__qualname__}"

@@ -12,7 +12,7 @@ import jax
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxgam.runtime import cache, keys
+from jaxgam.runtime import cache, keys, progress
 from jaxgam.runtime.devices import on_cpu, on_lone_cpu
 
 Options = dict[str, Any]
@@ -95,7 +95,8 @@ def quick_jit(
             # The user's own flags prevail.
             flags = os.environ.get("XLA_FLAGS", "")
             options = {name: value for name, value in effort.items() if name not in flags}
-            program = _programs[signature] = _load_or_compile(signature, leaves, options)
+            with progress.step("compiling for this kind of model"):
+                program = _programs[signature] = _load_or_compile(signature, leaves, options)
         return program(*leaves)
 
     return call

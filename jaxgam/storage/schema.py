@@ -26,6 +26,7 @@ from jaxgam.formula.model import Aliasing, Model
 from jaxgam.formula.study import Rows, Study
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Encoding, Variable
+from jaxgam.inference.equations import Equations
 from jaxgam.results.analysis import Analysis, Digest
 from jaxgam.results.posterior import Uncertainty
 
@@ -84,7 +85,13 @@ KINDS = {
     # Estimates.
     "fit": _kind(Analysis, "study estimates=solution options digest"),
     "options": _kind(Options, "method solver max_iter dtype"),
-    "estimates": _kind(Solution, "coef lam params deviance status n_iter eta score weights"),
+    "estimates": _kind(
+        Solution, "coef lam params deviance status n_iter eta score weights equations traces"
+    ),
+    "equations": _kind(
+        Equations,
+        "coef gram gradient cross param_gradient param_weights weights pearson observations",
+    ),
     "digest": _kind(
         Digest,
         "centring=functionals n_rows notes df null_deviance loglik covariance=uncertainty "

@@ -99,11 +99,12 @@ def test_the_covariance_and_tests_run_under_vmap(x64):
         return padded_inputs(fit._analysis.study, layout, found.lam, start), found.eta
 
     def member(inputs, eta):
+        lam = inputs.lam * design.lam_unit
         sums = equations(design, study.family, inputs, eta)
-        whole = covariance(design, study.family, sums, np.zeros((0, design.free.size)))
+        whole = covariance(design, study.family, sums, lam, np.zeros((0, design.free.size)))
         signal, rows = whole.signal / whole.scale**0.5, np.eye(design.free.size)[own]
         term = spectrum.marginal(whole.gram, whole.inverse, signal, rows)
-        penalty = (inputs.lam * design.lam_unit @ design.penalty)[own]
+        penalty = (lam @ design.penalty)[own]
         found = spectrum.spectrum(term.gram, term.signal, penalty, penalty == 0)
         p = spectrum.p_values(found, True, np.zeros((0, len(own))), whole.reference_df)
         return whole.df_residual, p[0]

@@ -35,7 +35,7 @@ def doubled(x):
 
 
 def test_programs_are_dropped_before_memory_maps_run_out(monkeypatch, folder):
-    monkeypatch.setitem(programs._NO_SCATTERS, "xla_cpu_no_such_option", True)
+    monkeypatch.setitem(programs.FEW_SCATTERS, "xla_cpu_no_such_option", True)
     cleared, program = [], programs.quick_jit(lambda x: 2 * x, effort=programs.FEW_SCATTERS)
     monkeypatch.setattr(programs, "_crowded", lambda: False)
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))

@@ -1,4 +1,4 @@
-# mgcv's side of real_times.py: the seconds to the printed summary, by the faster of its fitters.
+# mgcv's side of real.py: the seconds to the printed summary, by the faster of its fitters.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(TRUE)
 d <- read.csv(arguments[1], stringsAsFactors = TRUE)
