@@ -169,7 +169,7 @@ class Bootstrap(Batch):
                 params=params,
                 deviance=members.deviance[i],
                 equations=None,
-                traces=None,
+                term_sums=None,
             )
             return Replicate(self._as_fit(Analysis(self._study, solution, base.options)))
 

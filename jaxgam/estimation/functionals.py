@@ -38,17 +38,23 @@ class Functionals:
     ranges: tuple[np.ndarray, ...]  # for each term, the least and greatest of each variable
 
     @classmethod
-    def of(cls, study: Study, model: Model) -> "Functionals":
+    def of(cls, study: Study, model: Model, totals: np.ndarray | None = None) -> "Functionals":
+        """``totals`` has the weighted sums of any columns for which they are known, or NaN."""
         table, _, weights = study.rows
 
-        def describe(term: Term) -> tuple[np.ndarray, np.ndarray]:
+        def describe(index: int) -> tuple[np.ndarray, np.ndarray]:
+            term = model.terms[index]
+            sums = None if totals is None else totals[model.spans[index]]
+            if sums is None or np.isnan(sums).any():
+                sums = term.transpose(table, weights)
             scale = term.scale(table) if term.centred else None
             total = np.sum(weights) if scale is None else weights @ scale
             x = term.own_covariates(table)
             ends = np.array([[v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x])
-            return term.transpose(table, weights) / total, ends
+            return sums / total, ends
 
-        means, ranges = zip(*in_threads(describe, model.terms, len(weights)), strict=True)
+        indices = range(len(model.terms))
+        means, ranges = zip(*in_threads(describe, indices, len(weights)), strict=True)
         return cls(model, study.family, study.encoding.variables, np.concatenate(means), ranges)
 
     def reported(self, coef: np.ndarray, theta: np.ndarray) -> np.ndarray:

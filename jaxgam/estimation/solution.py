@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgam.estimation import distribution
 from jaxgam.estimation.stacks import padded_arguments
+from jaxgam.estimation.sums import TermSums
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study
 from jaxgam.inference.equations import Equations
@@ -28,7 +29,7 @@ class Solution(NamedTuple):
     weights: np.ndarray  # (K, n): the final working weights
     # What the direct solver leaves, which spares the summary another pass over the rows.
     equations: Equations | None = None  # in NumPy, on the model's `bare_layout`
-    traces: np.ndarray | None = None  # of each term's own smoother, or NaN
+    term_sums: TermSums | None = None
 
     @property
     def theta(self) -> np.ndarray:
@@ -80,7 +81,7 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
         return float(
             np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
         )
-    trace = np.nan if solution.traces is None else float(solution.traces[index])
+    trace = float(solution.term_sums.traces[index]) if solution.term_sums else np.nan
     if not np.isfinite(trace):
         smoother, weights, *rest = final_smoother(study, solution, index)
         with jax.enable_x64(True):

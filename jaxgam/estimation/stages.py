@@ -191,12 +191,12 @@ def run(
 
 
 def _with_sums(
-    study: Study, layout: Layout, solution: Solution, found: Any, own_grams: np.ndarray | None
+    study: Study, layout: Layout, solution: Solution, found: Any, own_grams: Any, totals: Any
 ) -> Solution:
     """The solution, with what it can keep of the results of `fit_with_equations`."""
     if study.family.rowwise:
-        gram = found.gram if own_grams is None else own_grams
-        solution = solution._replace(traces=sums.own_traces(layout, gram, solution.lam))
+        grams = found.gram, found.gram if own_grams is None else own_grams
+        solution = solution._replace(term_sums=sums.term_sums(layout, solution.lam, *grams, totals))
     kept = sums.in_model_order(layout, found, len(study.rows.y))
     if layout.design.binned and not sums.bins_suffice(layout.model, kept.gram, solution.lam):
         return solution

@@ -1,10 +1,11 @@
-"""From the loop's normal equations to what a solution keeps: they and each smoother's trace."""
+"""From the loop's normal equations to what a solution keeps: they, and sums for each term."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.estimation.layout import Layout
 from jaxgam.formula.model import Model
 from jaxgam.inference.equations import Equations
@@ -13,21 +14,31 @@ from jaxgam.smoothers.penalized import Factor
 # Bins blur how two terms move together. That is harmless to a covariance while the other terms
 # leave at least this share of the information about any curve.
 LEAST_OWN_SHARE = 0.2
+CLEAR_SPREAD = 1e-4  # of a line's sum of squares; with less about its mean, digits are lost
+
+
+class TermSums(NamedTuple):
+    """What would otherwise cost a pass over the rows for each smooth; NaN where it still does."""
+
+    traces: np.ndarray  # of each term's own smoother
+    totals: np.ndarray  # of each column, with the prior weights
+    slopes: np.ndarray  # of each column's weighted projection on its x
 
 
 def in_model_order(layout: Layout, found: Any, rows: int) -> Equations:
     """`Equations` on the layout of `bare_layout`: unpadded, and 0 for aliased coefficients."""
     free = np.flatnonzero(layout.design.free)
-    places, size = layout.source[free], layout.model.size
+    order = np.full(layout.model.size, -1)
+    order[layout.source[free]] = free
 
-    def placed(values: np.ndarray) -> np.ndarray:
-        result = np.zeros((*values.shape[:-1], size))
-        result[..., places] = values[..., free]
+    def placed(values: np.ndarray, axis: int = -1) -> np.ndarray:
+        result = values.take(order, axis)
+        np.moveaxis(result, axis, 0)[order < 0] = 0
         return result
 
     return found._replace(
         coef=placed(found.coef),
-        gram=placed(placed(found.gram).T.copy()),
+        gram=placed(placed(found.gram), 0),
         gradient=placed(found.gradient),
         cross=placed(found.cross),
         weights=np.ascontiguousarray(found.weights[:, :rows]),
@@ -39,21 +50,39 @@ def _penalty(model: Model, lam: np.ndarray, index: int) -> np.ndarray:
     return np.minimum(lam[model.slots[index]] * basis.lam_unit, 1e120) @ basis.penalty
 
 
-def own_traces(layout: Layout, gram: np.ndarray, lam: np.ndarray) -> np.ndarray:
-    """The trace of each smooth's own smoother; NaN where this Gram matrix does not give it."""
-    model, traces = layout.model, np.full(len(layout.model.terms), np.nan)
+def term_sums(
+    layout: Layout, lam: np.ndarray, gram: Any, loops_gram: Any, totals: np.ndarray
+) -> TermSums:
+    """From XᵀWX at the weights for inference and at the loop's, in the design's order."""
+    model = layout.model
+    found = TermSums(
+        *(np.full(size, np.nan) for size in (len(model.terms), model.size, model.size))
+    )
     for j, (term, span) in enumerate(model):
         if term.parametric or not term.basis.has_constant:
             continue
         columns: Any = 1.0 * (layout.source[:, None] == np.arange(span.start, span.stop))
         if term.centred and term.by is None and not columns[:, 0].any():
             columns[:, 0] = layout.design.constant[term.predictor]
+        if not columns.any(axis=0).all():  # the design has left an aliased column out
+            continue
         used = np.flatnonzero(columns.any(axis=1))
-        if columns.any(axis=0).all():
-            own = columns[used].T @ gram[np.ix_(used, used)] @ columns[used]
-            with np.errstate(all="ignore"):
-                traces[j] = Factor.of(own, _penalty(model, lam, j)).trace  # type: ignore[arg-type]
-    return traces
+        columns = columns[used]
+        own, loops = (columns.T @ one[np.ix_(used, used)] @ columns for one in (gram, loops_gram))
+        found.totals[span] = totals[used] @ columns
+        with np.errstate(all="ignore"):
+            found.traces[j] = Factor.of(loops, _penalty(model, lam, j)).trace  # type: ignore[arg-type]
+            if isinstance(term.basis, PiecewiseBasis) and term.basis.n_lines == 2:
+                found.slopes[span] = _slopes(term.basis, own)
+    return found
+
+
+def _slopes(basis: PiecewiseBasis, gram: np.ndarray) -> np.ndarray:
+    """The first two columns are the constant and a line."""
+    centred = gram[1] - gram[1, 0] / gram[0, 0] * gram[0]
+    if not centred[1] > CLEAR_SPREAD * gram[1, 1]:
+        return np.nan * centred
+    return centred / centred[1] * basis.table[0, 1, 1] / basis.cells[1][0]
 
 
 def bins_suffice(model: Model, gram: Any, lam: np.ndarray) -> bool:

@@ -60,7 +60,7 @@ class Lines:
         return (self.owner * coef) @ self.columns
 
     def transpose(self, values: Array) -> Array:
-        return jnp.sum(self.owner * (values @ self.columns.T), 0)
+        return jnp.sum(self.owner.T * (self.columns @ values.T), 1)
 
     def gram(self, weights: Array) -> Array:
         return sum(  # type: ignore[return-value]

@@ -20,8 +20,9 @@ from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
 MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
-# Binned cross products are no better than this, so weights that change by less keep them.
-SAME_WEIGHTS = 1e-2
+# Weights that have all changed by less than this share keep their Gram matrix. Only the chosen lam
+# feels it, and by less still. Binned cross products are no better than the second anyway.
+SAME_WEIGHTS, SAME_BINNED_WEIGHTS = 1e-5, 1e-2
 
 
 def information(
@@ -78,7 +79,10 @@ class Direct:
     def start(self, problem: Problem, point: Point) -> Memory:
         self.problem, self.information = problem, Information(problem)
         search = selection.start(problem, point)
-        if problem.family.quadratic or not problem.design.binned:
+        design, family = problem.design, problem.family
+        # A df target is met exactly, and with neither that nor a search, the fit is soon over.
+        searches = self.settings.method in ("reml", "gcv") and not design.has_df
+        if family.quadratic or not family.rowwise or not (design.binned or searches):
             return Memory(search)
         weights = jnp.zeros((len(point.eta), *point.eta.shape), point.eta.dtype)
         return Memory(search, weights, jnp.zeros(2 * point.coef.shape, point.eta.dtype))
@@ -86,7 +90,7 @@ class Direct:
     def step(self, problem: Problem, point: Point, working: WorkingModel, kept: Memory) -> Step:
         design, method = problem.design, self.settings.method
         expansion, memory = working.expansion, kept.search
-        moved = _have_moved(expansion.weights, kept.weights)
+        moved = _have_moved(design, expansion.weights, kept.weights)
         weights, whole = _renewed(
             moved,
             lambda: (expansion.weights, self.information(problem, point.eta, expansion.weights)),
@@ -175,11 +179,12 @@ class Direct:
         return memory._replace(tilt=tilt, theta_tilt=on_theta)
 
 
-def _have_moved(weights: Array, before: Array | None) -> Array | None:
+def _have_moved(design: Design, weights: Array, before: Array | None) -> Array | None:
     """Whether the weights need a new Gram matrix; None where each iteration makes one."""
     if before is None:
         return None
-    return ~jnp.all(jnp.abs(weights - before) <= SAME_WEIGHTS * jnp.abs(before))
+    share = SAME_BINNED_WEIGHTS if design.binned else SAME_WEIGHTS
+    return ~jnp.all(jnp.abs(weights - before) <= share * jnp.abs(before))
 
 
 def _renewed(moved: Array | None, make: Callable[[], Any], old: Any) -> Any:

@@ -50,10 +50,11 @@ def equations(design: Design, family: Family, inputs: Inputs, eta: Array) -> Equ
 
 def fit_with_equations(
     design: Design, family: Family, inputs: Inputs, max_iter: int, settings: Settings
-) -> tuple[State, Equations, Array | None]:
+) -> tuple[State, Equations, Array | None, Array]:
     """The loop by the direct solver, and then its equations, in one program.
 
-    The third result is XᵀWX at the loop's own weights, where those differ.
+    Then come the smoothers' own blocks of XᵀWX at the loop's weights, where those differ, and the
+    columns' totals with the prior weights.
     """
     solver = Direct(settings)
     state = local_scoring(design, family, inputs, max_iter, settings, solver)
@@ -62,9 +63,9 @@ def fit_with_equations(
         point = Point(state.coef, family.flatten(state.params, eta.dtype), state.lam, eta)
         problem = refreshed(solver.problem, point, state.status == Status.SEPARATED)
         found = _equations(problem, point, solver.information, None)
-        if family.canonical or uses_expected(family) == settings.expected:
-            return state, found, None
-        return state, found, design.own_grams(weights)
+        same = family.canonical or uses_expected(family) == settings.expected
+        totals = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape))
+        return state, found, None if same else design.own_grams(weights), totals
 
 
 def _equations(

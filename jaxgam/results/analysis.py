@@ -97,7 +97,7 @@ class Analysis:
         digest = Digest(*(getattr(self, name) for name in names))
         nothing = self.solution.eta[:, :0].copy()
         solution = self.solution._replace(
-            eta=nothing, score=nothing, weights=nothing, equations=None, traces=None
+            eta=nothing, score=nothing, weights=nothing, equations=None, term_sums=None
         )
         return replace(self, study=self.study.without_rows(), solution=solution, digest=digest)
 
@@ -132,7 +132,8 @@ class Analysis:
 
     @cached_property
     def functionals(self) -> Functionals:
-        return Functionals.of(self.study, self.study.model)
+        sums = self.solution.term_sums
+        return Functionals.of(self.study, self.study.model, sums.totals if sums else None)
 
     @cached_property
     def estimate(self) -> np.ndarray:
@@ -241,10 +242,13 @@ class Analysis:
     def slopes(self) -> dict[str, tuple[float, float]]:
         """The coefficient of x in each curve's weighted projection on it, and its error."""
         model, table, posterior = self.study.model, self.study.rows.table, self.posterior
+        sums = self.solution.term_sums
 
         def slope(j: int) -> tuple[float, float]:
             own, other = model.terms[j], posterior.model.terms[j]
-            row = slope_row(own, table, posterior.design.weights)
+            row = sums.slopes[model.spans[j]] if sums else None
+            if row is None or np.isnan(row).any():
+                row = slope_row(own, table, posterior.design.weights)
             estimate = row @ self.estimate[model.spans[j]]
             if other.basis is not own.basis:
                 row = slope_row(other, table, posterior.design.weights)

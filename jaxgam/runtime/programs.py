@@ -5,6 +5,7 @@ import inspect
 import os
 import re
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,8 +72,7 @@ def quick_jit(
 
     Inside the user's own transformations, and on an accelerator, it is just that.
     """
-    plain = jax.jit(function, static_argnames=static)
-    names = list(inspect.signature(function).parameters)
+    plain, names = _plain_jit(function, static)
 
     def call(*arguments: Any) -> Any:
         named = dict(zip(names, arguments, strict=False))
@@ -100,6 +100,11 @@ def quick_jit(
         return program(*leaves)
 
     return call
+
+
+@lru_cache(maxsize=128)
+def _plain_jit(function: Callable[..., Any], static: str | None) -> tuple[Any, list[str]]:
+    return jax.jit(function, static_argnames=static), list(inspect.signature(function).parameters)
 
 
 def _make_room() -> None:

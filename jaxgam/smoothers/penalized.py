@@ -18,6 +18,7 @@ from jaxgam.linalg.arrays import namespace
 from jaxgam.smoothers.protocol import Smoother, Trial, pytree, static
 
 _NEGLIGIBLE = 1e-8  # a penalty below this is of a curve that bends only towards a far outlier
+_WIDE = 400  # columns
 
 
 def lam_bounds(penalty: Array, information: Array) -> tuple[Array, Array]:
@@ -150,6 +151,15 @@ class Penalized(Smoother):
         return trial
 
 
+def _gram(columns: Array, weights: Array) -> Array:
+    """XLA does not know that the product is symmetric, so a wide one is made in halves."""
+    if columns.shape[1] <= _WIDE:
+        return columns.T @ (weights[:, None] * columns)
+    left, right = jnp.split(columns, [columns.shape[1] // 2], 1)
+    cross = left.T @ (weights[:, None] * right)
+    return jnp.block([[_gram(left, weights), cross], [cross.T, _gram(right, weights)]])
+
+
 @pytree
 class Dense(Penalized):
     """A basis held as its (n, size) matrix."""
@@ -167,7 +177,7 @@ class Dense(Penalized):
 
     def gram(self, weights: Array) -> Array:
         if self.pairs is None:
-            return self.columns.T @ (weights[:, None] * self.columns)
+            return _gram(self.columns, weights)
         index = np.zeros((self.size, self.size), np.int32)
         index[np.triu_indices(self.size)] = np.arange(len(self.pairs))
         spread: Any = np.eye(len(self.pairs), dtype=weights.dtype)[np.maximum(index, index.T)]

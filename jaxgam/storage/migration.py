@@ -60,7 +60,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "thin_plate": {"selected": False},
     "tensor": {"selected": False, "removed": 0.0},
     "fit": {"digest": None},
-    "estimates": {"equations": None, "traces": None},
+    "estimates": {"equations": None, "term_sums": None},
 }
 
 _FAMILIES = {

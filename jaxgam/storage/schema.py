@@ -19,6 +19,7 @@ from jaxgam.bases.surfaces import Tensor, ThinPlate
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options
+from jaxgam.estimation.sums import TermSums
 from jaxgam.families.links import Link
 from jaxgam.fitting.batch import Members
 from jaxgam.formula.frames import Column
@@ -86,8 +87,9 @@ KINDS = {
     "fit": _kind(Analysis, "study estimates=solution options digest"),
     "options": _kind(Options, "method solver max_iter dtype"),
     "estimates": _kind(
-        Solution, "coef lam params deviance status n_iter eta score weights equations traces"
+        Solution, "coef lam params deviance status n_iter eta score weights equations term_sums"
     ),
+    "term_sums": _kind(TermSums, "traces totals slopes"),
     "equations": _kind(
         Equations,
         "coef gram gradient cross param_gradient param_weights weights pearson observations",
