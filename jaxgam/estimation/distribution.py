@@ -75,7 +75,7 @@ def _prepared(
 @quick_jit
 def _joint_scores(family: Family, params: Params, eta: Array, y: Array, weights: Array) -> Any:
     data, theta = _prepared(family, params, eta, y, weights)
-    expansion = family.expand(data, eta, theta)
+    expansion = family.expand(data, eta, theta, held=True)
     return expansion.score, expansion.own_weights
 
 

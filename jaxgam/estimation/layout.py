@@ -163,7 +163,7 @@ def _predictor_parts(
         parts[0].source[0] = model.spans[in_matrix[0]].start
         return parts
     if solver == "direct" and not dense:
-        few_rows = tabled(model, table, rows, predictor, in_matrix, chunk)
+        few_rows = tabled(model, table, rows, predictor, in_matrix)
         if few_rows:
             return [few_rows, *parts]
     width = max(len(matrix_source(one, in_matrix)) for one in (model, room))

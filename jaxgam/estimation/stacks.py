@@ -93,7 +93,7 @@ def merged(
 
 
 def tabled(
-    model: Model, table: Table, rows: int, predictor: int, chosen: list[int], chunk: int
+    model: Model, table: Table, rows: int, predictor: int, chosen: list[int]
 ) -> Placed | None:
     """Parametric terms as a table of their distinct rows, if those are few, as with factors."""
     terms = [model.terms[j] for j in chosen]
@@ -112,7 +112,7 @@ def tabled(
     stack, source = merged(model, take(table, examples), len(examples), predictor, chosen, size)
     cells: Any = _stack(sizes.pad_rows(cell.astype(np.int32), rows))
     distinct_rows, penalty = stack.smoother.columns[:, :, None], stack.smoother.penalty
-    smoother = Piecewise(cells, None, None, distinct_rows, penalty, size, chunk)
+    smoother = Piecewise(cells, None, None, distinct_rows, penalty, size)
     return Placed(replace(stack, smoother=smoother), source)
 
 

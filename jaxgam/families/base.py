@@ -286,11 +286,16 @@ class Family:
             data = data._replace(saturated=saturated.astype(eta.dtype))
         return self.loss(data, eta, params)
 
-    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
-        """The score and weights at ``eta``, of shape (K, n), and the flat parameters."""
+    def expand(
+        self, data: Data, eta: Array, theta: Array, expected: bool = False, held: bool = False
+    ) -> Expansion:
+        """The score and weights at ``eta``, of shape (K, n), and the flat parameters.
 
-        def half_loss(eta: Array, theta: Array) -> tuple[Array, Array]:
-            rows = self.loss(data, eta, self.unflatten(theta))
+        Parameters that are ``held`` are not differentiated, and a step leaves them where they are.
+        """
+
+        def half_loss(eta: Array, moving: Array) -> tuple[Array, Array]:
+            rows = self.loss(data, eta, self.unflatten(theta if held else moving))
             return jnp.sum(rows) / 2, rows
 
         gradient = jax.grad(half_loss, (0, 1), has_aux=True)
@@ -302,9 +307,9 @@ class Family:
                 for unit in np.eye(len(eta), dtype=eta.dtype)
             ]
         )
-        cross, param_weights = jnp.zeros((0, *eta.shape), eta.dtype), jnp.diag(theta)
-        if theta.size:
-            units = jnp.eye(theta.size, dtype=theta.dtype)
+        units = jnp.eye(theta.size, dtype=theta.dtype)
+        cross, param_weights = jnp.zeros((theta.size, *eta.shape), eta.dtype), units
+        if theta.size and not held:
             cross, param_weights = jax.vmap(curvature, (None, 0))(jnp.zeros_like(eta), units)
         if expected:
             params = self.unflatten(theta)

@@ -50,9 +50,11 @@ class PartialLikelihood(Family):
     def mean(self, eta: Array, **params: Array) -> Array:
         return jnp.exp(eta)
 
-    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
+    def expand(
+        self, data: Data, eta: Array, theta: Array, expected: bool = False, held: bool = False
+    ) -> Expansion:
         # Each row's expected number of events bounds its own curvature from above.
-        local = super().expand(data, eta, theta)
+        local = super().expand(data, eta, theta, held=held)
         return local._replace(
             weights=jnp.maximum(data.weights * data.y[:, self.event] - local.score, 0)[None]
         )

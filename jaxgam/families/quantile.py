@@ -274,5 +274,7 @@ class Quantile(Family):
         tied = (TIED_REFERENCE_ROWS / tail.rows) ** TIED_NARROWING * ties.gap
         return self.constants["rounding"] * jnp.maximum(untied, tied)
 
-    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
-        return super().expand(data, eta, theta)._replace(weights=data.extra.weights)
+    def expand(
+        self, data: Data, eta: Array, theta: Array, expected: bool = False, held: bool = False
+    ) -> Expansion:
+        return super().expand(data, eta, theta, held=held)._replace(weights=data.extra.weights)

@@ -239,7 +239,7 @@ class Robust(Family):
         wider, narrower = (self._factor(square * one**2) * one for one in (1.2, 0.8))
         curvature = jnp.maximum(weighted_mean(wider - narrower, counts) / 0.4, 0.2)
         variance = weighted_mean(self._factor(square) ** 2 * square, counts)
-        weights = self.base.expand(data, eta, theta, self.base.has_expected).weights
+        weights = self.base.expand(data, eta, theta, self.base.has_expected, held=True).weights
         if not (self.base.has_expected or self.base.concave):
             typical = jnp.abs(jnp.sum(weights)) * data.weights / jnp.sum(data.weights)
             weights = 0.9 * jnp.maximum(weights, 0) + 0.1 * typical
@@ -283,8 +283,10 @@ class Robust(Family):
         gain = jnp.sum(curvature) / jnp.sum(variance)
         return data.extra._replace(gain=gain, weights=gain * curvature[None, None], bias=bias)
 
-    def expand(self, data: Data, eta: Array, theta: Array, expected: bool = False) -> Expansion:
-        local = super().expand(data, eta, theta)
+    def expand(
+        self, data: Data, eta: Array, theta: Array, expected: bool = False, held: bool = False
+    ) -> Expansion:
+        local = super().expand(data, eta, theta, held=held)
         return local._replace(weights=data.extra.weights, cross=jnp.zeros_like(local.cross))
 
 

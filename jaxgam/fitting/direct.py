@@ -104,7 +104,7 @@ class Direct:
             lam = jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
 
         def weights_at(eta: Array, theta: Array) -> Array:
-            return separation.expand(problem, eta, theta, self.settings.expected).weights
+            return separation.expand(problem, eta, theta, self.settings.expected, held=True).weights
 
         def gram_at(eta: Array, theta: Array) -> Array:
             return restrict(design, information(problem, eta, weights_at(eta, theta)))

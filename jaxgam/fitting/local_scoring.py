@@ -115,13 +115,8 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) 
 
 def working_response(problem: Problem, point: Point, settings: Settings) -> Expansion:
     """The weights w, and the working response z as the score ``w (z − eta)``, by autodiff."""
-    expansion = separation.expand(problem, point.eta, point.theta, settings.expected)
-    if not settings.hold_params:
-        return expansion
-    return expansion._replace(
-        param_score=0 * point.theta,
-        cross=jnp.zeros_like(expansion.cross),
-        param_weights=jnp.eye(point.theta.size, dtype=point.theta.dtype),
+    return separation.expand(
+        problem, point.eta, point.theta, settings.expected, settings.hold_params
     )
 
 
@@ -254,7 +249,7 @@ def conclude(
     """The result at a point."""
     family, params = problem.family, problem.family.unflatten(point.theta)
     problem = refreshed(problem, point, status == Status.SEPARATED)
-    final = family.expand(problem.data, point.eta, point.theta, settings.expected)
+    final = family.expand(problem.data, point.eta, point.theta, settings.expected, held=True)
     return State(
         point.coef,
         by_row(point.eta),

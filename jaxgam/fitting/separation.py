@@ -67,9 +67,11 @@ def as_matrices(weights: Array) -> Array:
     return jnp.eye(len(weights), dtype=weights.dtype)[..., None] * weights
 
 
-def expand(problem: Problem, eta: Array, theta: Array, expected: bool) -> Expansion:
+def expand(
+    problem: Problem, eta: Array, theta: Array, expected: bool, held: bool = False
+) -> Expansion:
     """The family's score and weights with the prior's added; the loss stays the likelihood's."""
-    expansion = problem.family.expand(problem.data, eta, theta, expected)
+    expansion = problem.family.expand(problem.data, eta, theta, expected, held)
     if problem.prior is None:
         return expansion
     return expansion._replace(
