@@ -59,13 +59,14 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
     ranks = np.column_stack([np.searchsorted(np.sort(one), one) for one in points.T])
     places = np.ascontiguousarray((points + 3.5 * ranks / len(points)).T)
     chosen, gaps = [0], np.full(len(points), np.inf)
-    while len(chosen) < count:
+    while len(chosen) < min(count, len(points)):
         np.minimum(gaps, sum((one - one[chosen[-1]]) ** 2 for one in places), out=gaps)
         farthest = int((gaps > gaps.max() * (1 - 1e-4)).argmax())
-        if ((points.take(chosen, 0) - points[farthest]) ** 2).sum(1).min() < 1e-12:
-            break
         chosen.append(farthest)
-    return points[chosen]
+    # The distinct points have run out where one repeats an earlier one.
+    distances = scipy.spatial.distance.cdist(points[chosen], points[chosen], "sqeuclidean")
+    repeats = np.tril(distances < 1e-12, -1).any(axis=1)
+    return points[chosen[: np.argmax(repeats) or None]]
 
 
 def thin_plate(x: Covariates, count: int, isotropic: bool = False) -> ThinPlate:

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy import linalg, sparse
 
 # A knot's penalty, over the weight of the rows about it. At the upper end the spline is as
@@ -26,11 +25,21 @@ class LocalRows:
 
     @classmethod
     def of_splines(cls, x: np.ndarray, knots: np.ndarray, degree: int) -> "LocalRows":
-        """B-splines at x; ``knots`` has ``degree`` more beyond each end."""
-        inside = x.clip(knots[degree], knots[-degree - 1])
-        matrix = scipy.interpolate.BSpline.design_matrix(inside, knots, degree)
-        places, values = (one.reshape(len(x), -1) for one in (matrix.indices, matrix.data))
-        return cls(places, values, matrix.shape[1], degree + 1)
+        """B-splines at x, by de Boor's recursion; ``knots`` has ``degree`` more beyond each end.
+
+        To import SciPy's own would take longer than most fits.
+        """
+        size, x = len(knots) - degree - 1, x.clip(knots[degree], knots[-degree - 1])
+        cell = np.searchsorted(knots, x, "right").clip(max=size) - 1
+        gaps = knots.take(cell + np.arange(1 - degree, degree + 1)[:, None]) - x
+        values = np.zeros((degree + 1, len(x)))
+        values[0] = 1
+        for j in range(1, degree + 1):
+            behind, ahead = gaps[degree - j : degree], gaps[degree : degree + j]
+            shares = values[:j] / (ahead - behind)
+            values[:j] = ahead * shares
+            values[1 : j + 1] -= behind * shares
+        return cls(cell[:, None] + np.arange(-degree, 1), values.T.copy(), size, degree + 1)
 
     def wrapped(self, size: int) -> "LocalRows":
         """The columns on a circle of this size, taken from its two sides in turn."""

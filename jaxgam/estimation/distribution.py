@@ -13,11 +13,11 @@ from jax import Array
 from jaxgam.families.base import Family, Params, by_row, weighted_mean
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
-from jaxgam.runtime.programs import quick_jit
+from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 
-@partial(quick_jit, static="function")
+@partial(quick_jit, effort=FEW_SCATTERS, static="function")
 def _mapped(
     function: Callable[..., Any], family: Family, params: Params, shared: Any, rows: Any
 ) -> Array:
@@ -136,7 +136,7 @@ def deviances(
     return _over_rows(_deviance, family, params, None, eta, y, weights)
 
 
-@quick_jit
+@partial(quick_jit, effort=FEW_SCATTERS)
 def _constant_deviance(
     family: Linked, params: Params, y: Array, weights: Array, offset: Array, shift: Array
 ) -> Array:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 from scipy import special
 from scipy.linalg import lapack
 
@@ -226,7 +225,7 @@ class Residuals:
         left, spare = _about_rich_spline(pools, self._unexplained, bins, knots)
         sums, scatter, freedom = pools.by_bin(bins, left)
         variance = max(scatter.sum() / freedom.sum(), least)
-        near_scatter, near_freedom = scipy.ndimage.uniform_filter1d([scatter, freedom], NEAR_BINS)
+        near_scatter, near_freedom = _near_means(scatter), _near_means(freedom)
         near = near_scatter / np.maximum(near_freedom, 1e-6 * freedom.mean())
         # Rare events leave stretches with no scatter, which is no sign of a small variance.
         floor = (near + variance) / 2 if self.lumpy else max(LEAST_SHARE * variance, least)
@@ -258,6 +257,13 @@ def bins_of(x: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         return np.searchsorted(edges, x)
     codes, seen = pd.factorize(x)  # hashing is several times faster than searching
     return np.searchsorted(edges, seen)[codes]
+
+
+def _near_means(values: np.ndarray) -> np.ndarray:
+    """The mean over `NEAR_BINS` about each bin, with the ends mirrored."""
+    half = NEAR_BINS // 2
+    mirrored = np.concatenate([values[:half][::-1], values, values[::-1][:half]])
+    return np.convolve(mirrored, np.full(NEAR_BINS, 1 / NEAR_BINS), "valid")
 
 
 def _typical(ratios: np.ndarray) -> float:

@@ -63,6 +63,18 @@ def local_scoring(
     solver: Solver | None = None,
 ) -> State:
     """Fit one model. Failure is reported in the status, never raised."""
+    return run_loop(design, family, inputs, max_iter, settings, solver)[0]
+
+
+def run_loop(
+    design: Design,
+    family: Family,
+    inputs: Inputs,
+    max_iter: int | Array,
+    settings: Settings,
+    solver: Solver | None,
+) -> tuple[State, Any]:
+    """The result, and the solver's last memory."""
     # Accelerators round the inputs of a float32 product to fewer bits unless told not to.
     with jax.default_matmul_precision("highest"):
         problem, point = set_up(design, family, inputs)
@@ -88,7 +100,8 @@ def local_scoring(
 
         last = lax.while_loop(running, iterate, first)
         state = conclude(problem, last.point, settings, _final_status(last), last.n_iter)
-        return state._replace(lam=jnp.where(jnp.isnan(inputs.lam), state.lam, inputs.lam))
+        lam = jnp.where(jnp.isnan(inputs.lam), state.lam, inputs.lam)
+        return state._replace(lam=lam), last.memory
 
 
 def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) -> _Loop:

@@ -11,7 +11,7 @@ from jaxgam.fitting import separation
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import Direct, Information
 from jaxgam.fitting.inputs import Inputs, refreshed, set_up
-from jaxgam.fitting.local_scoring import local_scoring
+from jaxgam.fitting.local_scoring import run_loop
 from jaxgam.fitting.state import Point, Problem, Settings, State, Status
 
 
@@ -57,19 +57,25 @@ def fit_with_equations(
     columns' totals with the prior weights.
     """
     solver = Direct(settings)
-    state = local_scoring(design, family, inputs, max_iter, settings, solver)
+    state, memory = run_loop(design, family, inputs, max_iter, settings, solver)
     with jax.default_matmul_precision("highest"):
         eta, weights = (one.reshape(design.rows, -1).T for one in (state.eta, state.weights))
         point = Point(state.coef, family.flatten(state.params, eta.dtype), state.lam, eta)
         problem = refreshed(solver.problem, point, state.status == Status.SEPARATED)
-        found = _equations(problem, point, solver.information, None)
+        # Where the last iteration's Gram matrix is as good as bins allow, no other is made.
+        kept = memory.gram if design.binned and family.canonical else None
+        found = _equations(problem, point, solver.information, None, kept)
         same = family.canonical or uses_expected(family) == settings.expected
         totals = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape))
         return state, found, None if same else design.own_grams(weights), totals
 
 
 def _equations(
-    problem: Problem, point: Point, information: Information, left: Array | None
+    problem: Problem,
+    point: Point,
+    information: Information,
+    left: Array | None,
+    gram: Array | None = None,
 ) -> Equations:
     """``left`` is what the point's coefficients leave of its predictors, if anything."""
     design, expected = problem.design, uses_expected(problem.family)
@@ -85,7 +91,7 @@ def _equations(
     weights = expansion.own_weights
     return Equations(
         point.coef,
-        information(problem, point.eta, expansion.weights),
+        information(problem, point.eta, expansion.weights) if gram is None else gram,
         design.transpose(residual),
         cross,
         param_gradient,

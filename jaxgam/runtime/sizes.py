@@ -30,7 +30,7 @@ def _power_of_two(size: int) -> int:
 def padded_rows(rows: int) -> int:
     """One of a few sizes, so that nearby numbers of rows compile once."""
     if rows <= 2048:
-        return max(512, _power_of_two(rows))
+        return max(512, round_up(rows, max(_power_of_two(rows) // 4, 1)))
     if rows <= 4 * ROW_CHUNK:
         return round_up(rows, _power_of_two(rows) // 8)
     return round_up(rows, max(_power_of_two(rows) // 16, ROW_CHUNK))
