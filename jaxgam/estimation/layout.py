@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.estimation.stacks import Placed, matrix_source, merged, stacked, tabled
+from jaxgam.estimation.stacks import Placed, distinct_rows, matrix_source, merged, stacked, tabled
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs, Start, make_inputs
@@ -84,12 +84,14 @@ def lay_out(
     dense: bool = False,
     chunked: bool = True,
     room: Model | None = None,
+    ties: bool = False,
 ) -> Layout:
     """The design for a solver, with the table padded to ``rows``.
 
     The direct solver gets one matrix for each predictor when that is small, so its program
     does not depend on the terms. Otherwise splines stay as cells and positions.
     ``room`` is the model on other knots. The design is padded to its shapes, to share its program.
+    With ``ties``, a matrix whose rows mostly repeat is held as its distinct rows.
     """
     pad, direct = rows is not None, solver == "direct"
     rows = rows or len(table[ROWS])
@@ -100,9 +102,18 @@ def lay_out(
     dense = direct and (dense or sizes.fits_dense(rows, size) or not rowwise)
     chunk = sizes.row_chunk(rows) if chunked else 0
 
-    parts: list[Placed] = []
-    for predictor in range(model.n_predictors):
-        parts += _predictor_parts(model, room, table, rows, predictor, solver, dense, pad, chunk)
+    cell = None
+    if ties and direct and rowwise and model.n_predictors == 1:
+        cell = distinct_rows(model.terms, table, sizes.most_distinct_rows(rows, size))
+    if cell is None:
+        parts = [
+            part
+            for k in range(model.n_predictors)
+            for part in _predictor_parts(model, room, table, rows, k, solver, dense, pad, chunk)
+        ]
+    else:
+        every, dense = list(range(len(model.terms))), True
+        parts = [tabled(model, table, rows, 0, every, _width(model, room, every, pad), cell)]
     source = np.concatenate([part.source for part in parts])
     free = np.append(model.free, False)[source]
     if not has_intercept and (rowwise or direct):
@@ -162,13 +173,19 @@ def _predictor_parts(
         # The first spline's constant can be the intercept, which halves the program.
         parts[0].source[0] = model.spans[in_matrix[0]].start
         return parts
-    if solver == "direct" and not dense:
-        few_rows = tabled(model, table, rows, predictor, in_matrix)
-        if few_rows:
-            return [few_rows, *parts]
-    width = max(len(matrix_source(one, in_matrix)) for one in (model, room))
-    width = sizes.padded_columns(width) if pad and (dense or len(in_matrix) > 1) else width
-    return [merged(model, table, rows, predictor, in_matrix, max(width, 1)), *parts]
+    terms = [model.terms[j] for j in in_matrix]
+    width = _width(model, room, in_matrix, pad and (dense or len(in_matrix) > 1))
+    if solver == "direct" and not dense and all(term.parametric for term in terms):
+        cell = distinct_rows(terms, table, sizes.TABLED_ROWS)
+        if cell is not None:  # as with factors alone
+            return [tabled(model, table, rows, predictor, in_matrix, width, cell), *parts]
+    return [merged(model, table, rows, predictor, in_matrix, width), *parts]
+
+
+def _width(model: Model, room: Model, chosen: list[int], pad: bool) -> int:
+    """That of the matrix for some terms."""
+    width = max(len(matrix_source(one, chosen)) for one in (model, room))
+    return max(sizes.padded_columns(width) if pad else width, 1)
 
 
 def _constants(model: Model, source: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The terms' smoothers as the loop takes them: in one matrix, or stacked with like ones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from jaxgam.smoothers.protocol import Smoother
 
 ALIGNMENT = 64  # bytes; JAX copies an array that does not start at a multiple of this
 SIZE_CLASS = 64  # splines share a stack if their sizes, in these units, are within a factor of 2
+TIES_SAMPLE = 2000  # rows; a variable with no tie among the first so many has few
 
 
 class Placed(NamedTuple):
@@ -92,27 +94,36 @@ def merged(
     return Placed(stack, np.append(source, np.full(size - len(source), -1)))
 
 
-def tabled(
-    model: Model, table: Table, rows: int, predictor: int, chosen: list[int]
-) -> Placed | None:
-    """Parametric terms as a table of their distinct rows, if those are few, as with factors."""
-    terms = [model.terms[j] for j in chosen]
-    keys = dict.fromkeys(key for term in terms for key in term.keys)
-    if not (keys and all(term.parametric for term in terms)):
+def distinct_rows(terms: Sequence[Term], table: Table, most: int) -> np.ndarray | None:
+    """Each row's number among those that these terms tell apart; None if above ``most``."""
+    columns = [table[key] for key in dict.fromkeys(key for term in terms for key in term.keys)]
+    if not (columns and most) or any(pd.Index(one[:TIES_SAMPLE]).is_unique for one in columns):
         return None
     cell = np.zeros(len(table[ROWS]), np.intp)
-    for key in keys:
-        codes, values = pd.factorize(table[key])
+    for column in columns:
+        codes, values = pd.factorize(column)
         cell, seen = pd.factorize(cell * len(values) + codes)
-        if len(seen) > sizes.TABLED_ROWS:
+        if len(seen) > most:
             return None
-    examples = np.zeros(sizes.padded_cells(len(seen)), np.intp)
+    return cell
+
+
+def tabled(
+    model: Model,
+    table: Table,
+    rows: int,
+    predictor: int,
+    chosen: list[int],
+    size: int,
+    cell: np.ndarray,
+) -> Placed:
+    """The matrix of `merged`, held as its `distinct_rows` and the number of each row's."""
+    examples = np.zeros(sizes.padded_cells(int(cell.max()) + 1), np.intp)
     examples[cell] = np.arange(len(cell))
-    size = sizes.padded_columns(len(matrix_source(model, chosen)))
     stack, source = merged(model, take(table, examples), len(examples), predictor, chosen, size)
     cells: Any = _stack(sizes.pad_rows(cell.astype(np.int32), rows))
-    distinct_rows, penalty = stack.smoother.columns[:, :, None], stack.smoother.penalty
-    smoother = Piecewise(cells, None, None, distinct_rows, penalty, size)
+    values, penalty = stack.smoother.columns[:, :, None], stack.smoother.penalty
+    smoother = Piecewise(cells, None, None, values, penalty, size)
     return Placed(replace(stack, smoother=smoother), source)
 
 

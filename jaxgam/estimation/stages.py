@@ -165,6 +165,7 @@ def run(
         rows=padded_rows(rows),
         chunked=not split,
         room=earlier.room if earlier else None,
+        ties=not split,
     )
     if before:
         inputs = _continuing(study, layout, *before)
@@ -209,7 +210,7 @@ def _program(design: Design, family: Family, summed: bool) -> Callable[..., Any]
     """The compiled loop, with as much effort from XLA as one fit of this kind repays."""
     if not family.rowwise:
         effort = programs.FULL
-    elif not design.scatters:
+    elif design.is_one_table or not design.scatters:
         effort = programs.MOSTLY_PRODUCTS
     else:
         gram_once = family.quadratic and design.solver == "direct" and design.rows < LONG_FIT

@@ -82,6 +82,12 @@ class Design:
         """Whether any term is held as cells, not as a matrix."""
         return not all(isinstance(stack.smoother, Dense) for stack in self.stacks)
 
+    @property
+    def is_one_table(self) -> bool:
+        """Whether it is a matrix, held as its distinct rows."""
+        first = self.stacks[0]
+        return len(self.stacks) == 1 and first.parametric and isinstance(first.smoother, Piecewise)
+
     def parts(self, coef: Any) -> Iterator[tuple[Stack, Any]]:
         """Each stack with its (terms, size) share of a coefficient vector."""
         offset = 0

@@ -225,7 +225,8 @@ def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
 def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Equations:
     """The equations of a fit that kept none, from one more pass over the rows."""
     family, rows = study.family, solution.eta.shape[1]
-    layout = lay_out(model, study.rows.table, "direct", family, rows=padded_rows(rows)).unbinned()
+    layout = lay_out(model, study.rows.table, "direct", family, rows=padded_rows(rows), ties=True)
+    layout = layout.unbinned()
     start = Start(np.zeros(layout.design.free.size), solution.theta, layout.lam(lam))
     inputs = padded_inputs(study, layout, lam, start)
     inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))

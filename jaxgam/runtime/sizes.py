@@ -43,7 +43,7 @@ def padded_columns(columns: int) -> int:
 
 def padded_cells(cells: int) -> int:
     """The same for the distinct rows of a table."""
-    return max(_power_of_two(cells), 8)
+    return max(_power_of_two(cells), 8) if cells <= 512 else padded_rows(cells)
 
 
 def padded_lams(lams: int) -> int:
@@ -61,6 +61,11 @@ def pad_rows(values: np.ndarray, rows: int, zero: bool = False) -> np.ndarray:
 def fits_dense(rows: int, columns: int) -> bool:
     """Whether one fit is faster with X as a matrix than as cells and positions."""
     return rows <= DENSE_ROWS or rows * columns <= DENSE_CELLS
+
+
+def most_distinct_rows(rows: int, columns: int) -> int:
+    """Up to how many distinct rows one fit is faster with those alone in its matrix."""
+    return min(rows // 2, DENSE_CELLS // columns) if rows > DENSE_ROWS else 0
 
 
 def fits_paired(rows: int, columns: int) -> bool:

@@ -151,13 +151,15 @@ class Penalized(Smoother):
         return trial
 
 
-def _gram(columns: Array, weights: Array) -> Array:
-    """XLA does not know that the product is symmetric, so a wide one is made in halves."""
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """XᵀWX. XLA does not know that it is symmetric, so a wide one is made in halves."""
     if columns.shape[1] <= _WIDE:
         return columns.T @ (weights[:, None] * columns)
     left, right = jnp.split(columns, [columns.shape[1] // 2], 1)
     cross = left.T @ (weights[:, None] * right)
-    return jnp.block([[_gram(left, weights), cross], [cross.T, _gram(right, weights)]])
+    return jnp.block(
+        [[weighted_gram(left, weights), cross], [cross.T, weighted_gram(right, weights)]]
+    )
 
 
 @pytree
@@ -177,7 +179,7 @@ class Dense(Penalized):
 
     def gram(self, weights: Array) -> Array:
         if self.pairs is None:
-            return _gram(self.columns, weights)
+            return weighted_gram(self.columns, weights)
         index = np.zeros((self.size, self.size), np.int32)
         index[np.triu_indices(self.size)] = np.arange(len(self.pairs))
         spread: Any = np.eye(len(self.pairs), dtype=weights.dtype)[np.maximum(index, index.T)]

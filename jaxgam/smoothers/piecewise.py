@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgam.smoothers.penalized import Dense, Penalized
+from jaxgam.smoothers.penalized import Dense, Penalized, weighted_gram
 from jaxgam.smoothers.protocol import pytree, static
 
 BINS, FEWEST_PARTS = 128, 4  # of a binned basis, and of each of its cells
@@ -89,6 +89,8 @@ class Piecewise(Penalized):
             self._scaled(self._scaled(weights)),
             self.position,
         )
+        if order == 1:
+            return weighted_gram(self.table[:, 0], moments[:, 0])
         hankel = moments[:, jnp.arange(order)[:, None] + jnp.arange(order)]
         return jnp.tensordot(self.table, hankel @ self.table, ((0, 1), (0, 1)))
 
