@@ -13,6 +13,7 @@ def test_the_large_paths_give_the_small_paths_answer(monkeypatch):
     data = simulate.additive(50_000, 3, 0)[0]
     data |= {"z": data["x0"] ** 2 + data["x1"], "g": np.arange(50_000) % 3}
     formula = simulate.smooths(3, ", k=20") + " + z + C(g)"
+    monkeypatch.setattr(sizes, "DENSE_CELLS", 0)
     binned = jg.gam(formula, data, family="binomial")
     monkeypatch.setattr(sizes, "BINNED_ROWS", 10**9)
     tabled = jg.gam(formula, data, family="binomial")

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -70,6 +71,16 @@ def test_the_saddlepoint_matches_simulation(x64):
         assert mixture_tail(weights, statistic, 30) == pytest.approx(
             np.mean(ratios > statistic), rel=0.06
         )
+
+
+@pytest.mark.parametrize("df", [3, 300, 1e12])
+def test_the_saddlepoint_holds_far_into_both_tails_in_numpy_and_in_jax(df, x64):
+    statistics, weights = np.geomspace(1e-6, 1e3, 40), np.ones((40, 6))
+    exact = stats.f.sf(statistics / 6, 6, df)
+    np.testing.assert_allclose(mixture_tail(weights, statistics, df), exact, rtol=0.1)
+    weights = weights / (1 + np.arange(6.0) ** 8)
+    in_jax = jax.jit(mixture_tail)(weights, statistics, df)
+    np.testing.assert_allclose(mixture_tail(weights, statistics, df), in_jax, rtol=1e-6)
 
 
 def test_anova_is_the_f_test_for_linear_models():

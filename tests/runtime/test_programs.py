@@ -105,6 +105,9 @@ def test_only_our_own_code_is_known_by_name():
 
     built_in = [jg.families.Poisson(), jg.families.Poisson(link="sqrt"), jg.families.Gamma("log")]
     assert len(set(map(structure, built_in))) == 3
+    nameless = eval("lambda eta: eta", {})  # it has no module
+    with pytest.raises(keys.Foreign):
+        keys.describe(nameless)
     for family in (Mine(), jg.families.Poisson(link=jnp.exp), jg.Family(lambda y, eta: y * eta)):
         with pytest.raises(keys.Foreign):
             structure(family)
