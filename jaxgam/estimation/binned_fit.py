@@ -1,97 +1,15 @@
 """One spline fitted to binned rows by REML, on banded B-splines: quick enough to try several."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+
+from jaxgam.bases.b_splines import LocalRows, factored, solved
 
 # A knot's penalty, over the weight of the rows about it. At the upper end the spline is as
 # good as straight there, and a stiffer one would lose the data to rounding.
 SLACK, RIGID = 1e-4, 1e10
 FAINTEST = 1e-40  # share of the weight that a B-spline on the way to a far outlier may have
-_PAIRS = {count: np.triu_indices(count) for count in range(1, 7)}  # of the nonzeros in a row
-
-
-@dataclass(frozen=True, eq=False)
-class LocalRows:
-    """A matrix with a few nonzeros in each row, so that its Gram matrix is banded."""
-
-    places: np.ndarray  # (rows, nonzeros)
-    values: np.ndarray
-    size: int
-    width: int  # the diagonal and the bands below it
-
-    @classmethod
-    def of_splines(cls, x: np.ndarray, knots: np.ndarray, degree: int) -> "LocalRows":
-        """B-splines at x, by de Boor's recursion; ``knots`` has ``degree`` more beyond each end.
-
-        To import SciPy's own would take longer than most fits.
-        """
-        size, x = len(knots) - degree - 1, x.clip(knots[degree], knots[-degree - 1])
-        cell = np.searchsorted(knots, x, "right").clip(max=size) - 1
-        gaps = knots.take(cell + np.arange(1 - degree, degree + 1)[:, None]) - x
-        values = np.zeros((degree + 1, len(x)))
-        values[0] = 1
-        for j in range(1, degree + 1):
-            behind, ahead = gaps[degree - j : degree], gaps[degree : degree + j]
-            shares = values[:j] / (ahead - behind)
-            values[:j] = ahead * shares
-            values[1 : j + 1] -= behind * shares
-        return cls(cell[:, None] + np.arange(-degree, 1), values.T.copy(), size, degree + 1)
-
-    def wrapped(self, size: int) -> "LocalRows":
-        """The columns on a circle of this size, taken from its two sides in turn."""
-        places = self.places % size
-        places = np.minimum(2 * places, 2 * (size - places) - 1)
-        return LocalRows(places, self.values, size, min(2 * self.width - 1, size))
-
-    def folded(self, column: int, others: np.ndarray) -> "LocalRows":
-        """With the first or last coefficient set to a combination of its three neighbours."""
-        values, end = self.values.copy(), 0 if column == 0 else 3
-        rows = self.places[:, end] == column
-        values[rows] += values[rows, end, None] * others
-        values[rows, end] = 0
-        return replace(self, values=values)
-
-    def evaluate(self, coef: np.ndarray) -> np.ndarray:
-        """``X coef``, along the last axis."""
-        return np.einsum("...ij,ij->...i", coef.take(self.places, -1), self.values)
-
-    def transpose(self, values: np.ndarray) -> np.ndarray:
-        """``Xᵀ values``."""
-        return np.bincount(self.places.ravel(), (values[:, None] * self.values).ravel(), self.size)
-
-    @cached_property
-    def _pairs(self) -> sparse.csc_array:
-        """From the rows' weights to the bands."""
-        first, second = _PAIRS[self.places.shape[1]]
-        left, right = self.places[:, first], self.places[:, second]
-        products = self.values[:, first] * self.values[:, second]
-        if self.size < self.places.shape[1]:  # on so small a circle, a row meets itself
-            products *= 1 + ((left == right) & (first != second))
-        cells = np.minimum(left, right) * self.width + np.abs(left - right)
-        starts = np.arange(0, cells.size + 1, len(first), dtype=cells.dtype)
-        shape = self.size * self.width, len(cells)
-        return sparse.csc_array((products.ravel(), cells.ravel(), starts), shape=shape)
-
-    def grams(self, weights: np.ndarray) -> np.ndarray:
-        """The bands of XᵀWX for each row of weights: (fits, size, width)."""
-        return (self._pairs @ weights.T).T.reshape(len(weights), self.size, self.width)
-
-
-def factored(bands: np.ndarray, ridge: float = 1e-13) -> np.ndarray:
-    """The Cholesky factors of (fits, size, width) bands, as one block diagonal banded matrix."""
-    bands = bands.reshape(-1, bands.shape[-1]).T.copy("F")
-    bands[0] += ridge * bands[0] + 1e-200
-    return linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
-
-
-def solved(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """The solution for each row of rhs, by its own block of the factor."""
-    flat = linalg.cho_solve_banded((factor, True), rhs.ravel(), check_finite=False)
-    return flat.reshape(rhs.shape)
 
 
 class Candidate(NamedTuple):
@@ -156,8 +74,8 @@ def by_reml(
     complexity = 2 * np.log(factor[0]).reshape(len(log_lams), -1).sum(1) - log_penalty
 
     best = _lowest(log_lams, variance * complexity - explained)
-    # The slope of the complexity in log lam is minus the penalized df.
-    df = (not period) - np.interp(best, log_lams[1:] - 0.5, np.diff(complexity))
+    penalized_df = -np.interp(best, log_lams[1:] - 0.5, np.diff(complexity))
+    df = penalized_df if period else penalized_df + 1
     return Candidate(columns, typical * roughness.bands(np.array([best])), line, float(df))
 
 
@@ -173,6 +91,7 @@ def _cubic_splines(
         count, padded = len(knots), knots[np.arange(-3, len(knots) + 3).clip(0, len(knots) - 1)]
     columns = LocalRows.of_splines(x, padded, 3)
 
+    # At a knot, f″ is a second difference of three coefficients, divided by `reach`.
     gaps = np.diff(padded) / (knots[-1] - knots[0])
     reach = gaps[2 : count + 2] + gaps[3 : count + 3]  # the two gaps beside each knot
     slopes = 1 / (gaps[1:-3] + gaps[2:-2] + gaps[3:-1])
@@ -207,5 +126,5 @@ def _lowest(grid: np.ndarray, values: np.ndarray) -> float:
     best = int(np.argmin(values))
     if best in (0, len(grid) - 1):
         return grid[best]
-    fall, rise = -np.diff(values[best - 1 : best + 2]) * [1, -1]
+    fall, rise = values[best - 1] - values[best], values[best + 1] - values[best]
     return grid[best] + (fall - rise) / (fall + rise) / 2

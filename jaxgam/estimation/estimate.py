@@ -8,7 +8,8 @@ from jaxgam.errors import warn
 from jaxgam.estimation import knots
 from jaxgam.estimation.outliers import outlier_doubts
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Earlier, Options, run_all
+from jaxgam.estimation.stages import Options, run_all
+from jaxgam.estimation.starts import Earlier
 from jaxgam.families.exponential import Binomial
 from jaxgam.families.resistant import base_of
 from jaxgam.families.two_predictors import ZeroInflatedPoisson
@@ -36,8 +37,8 @@ def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
         if revised is study:
             break
         refit = run_all(revised, options, Earlier(study.model, solution, room))
-        if not solved(refit.status):  # the old curves on new knots may leave the link's range
-            refit = run_all(revised, options)
+        if solution.status == Status.CONVERGED != refit.status:
+            refit = run_all(revised, options)  # the old curves on new knots were a poor start
         room = max(room, revised.model, key=lambda model: model.size)
         if refit.status not in (Status.CONVERGED, solution.status):
             break

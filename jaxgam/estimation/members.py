@@ -10,7 +10,8 @@ from jaxgam.errors import MAX_CELLS, check_size, warn
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Options, Stage, carried_lam, cast, plan
+from jaxgam.estimation.stages import Options, Stage, cast, plan
+from jaxgam.estimation.starts import carried_lam
 from jaxgam.fitting.batch import Members, fit_batch
 from jaxgam.fitting.inputs import Start
 from jaxgam.fitting.state import Status, solved

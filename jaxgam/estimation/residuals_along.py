@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import lapack
 
+from jaxgam.bases.b_splines import LocalRows, factored, solved
 from jaxgam.bases.base import distinct, quantile_knots
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.estimation.binned_fit import LocalRows, by_reml, factored, solved
+from jaxgam.estimation.binned_fit import by_reml
 from jaxgam.estimation.solution import Solution
 from jaxgam.formula.study import Study
 

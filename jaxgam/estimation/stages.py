@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import check_choice, check_count, check_size
 from jaxgam.estimation import distribution, sums
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
+from jaxgam.estimation.starts import Earlier, continuing, on_other_knots
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
-from jaxgam.fitting.inputs import Inputs, Start
 from jaxgam.fitting.local_scoring import MAX_ITER, local_scoring
 from jaxgam.fitting.state import Settings, State, Status, solved
 from jaxgam.formula.model import Model
@@ -48,14 +47,6 @@ class Options:
         check_choice(self.solver, ("auto", "backfit", "direct"), "solver")
         check_choice(self.dtype, ("float64", "float32"), "dtype")
         check_count(self.max_iter, "max_iter")
-
-
-class Earlier(NamedTuple):
-    """A fit of the same terms on other knots."""
-
-    model: Model
-    solution: Solution
-    room: Model  # the largest so far, whose program is compiled
 
 
 class Stage(NamedTuple):
@@ -109,15 +100,6 @@ def plan(study: Study, options: Options) -> list[Stage]:
     return stages
 
 
-def carried_lam(before: Model, lam: np.ndarray, after: Model) -> np.ndarray:
-    """The lam that a stage takes from the one before; lam may have leading axes."""
-    carried = np.tile(after.lam, (*lam.shape[:-1], 1))
-    for term, old, new in zip(after.terms, before.slots, after.slots, strict=True):
-        if np.isnan(term.df) and (term.basis.penalized or before is after):
-            carried[..., new] = lam[..., old]
-    return carried
-
-
 def cast(tree: Any, dtype: str) -> Any:
     """A pytree of NumPy arrays with its floats in one precision."""
     return jax.tree.map(
@@ -168,9 +150,9 @@ def run(
         ties=not split,
     )
     if before:
-        inputs = _continuing(study, layout, *before)
+        inputs = continuing(study, layout, *before)
     else:
-        start = _on_other_knots(layout, earlier.model, earlier.solution) if earlier else None
+        start = on_other_knots(layout, earlier) if earlier else None
         inputs = padded_inputs(study, layout, stage.model.lam, start)
     program = _program(layout.design, family, summed)
 
@@ -217,36 +199,6 @@ def _program(design: Design, family: Family, summed: bool) -> Callable[..., Any]
         effort = programs.FEW_SCATTERS if gram_once else programs.FULL
     function = fit_with_equations if summed else local_scoring
     return programs.quick_jit(function, effort=effort, static="settings")
-
-
-def _on_other_knots(layout: Layout, model: Model, solution: Solution) -> Start | None:
-    """A start from a fit of the same terms, some on other knots; None if it is no good guide."""
-    if solution.status != Status.CONVERGED:
-        return None
-    new, lam = layout.model, layout.model.lam
-    coef = np.zeros(new.size)
-    for j, (term, old) in enumerate(zip(new.terms, model.terms, strict=True)):
-        own = solution.coef[model.spans[j]]
-        if term.basis is old.basis:
-            lam[new.slots[j]] = solution.lam[model.slots[j]]
-        else:  # its lam starts afresh: one that gave a line would not find a finer wave
-            assert isinstance(term.basis, PiecewiseBasis)
-            own = term.basis.through(old.basis.evaluate([term.basis.knots], own))
-        coef[new.spans[j]] = own
-    return Start(layout.to_design(new.canonical(coef)), solution.theta, layout.lam(lam))
-
-
-def _continuing(study: Study, layout: Layout, model: Model, solution: Solution) -> Inputs:
-    """The inputs that start from the solution of another stage's model."""
-    coef = solution.coef
-    if model is not layout.model:  # only the terms that had no stand-in mean the same in both
-        coef = np.zeros(layout.model.size)
-        for (term, span), old in zip(layout.model, model.spans, strict=True):
-            coef[span] = solution.coef[old] if term.basis.direct else 0
-    lam = carried_lam(model, solution.lam, layout.model)
-    start = Start(layout.to_design(coef), solution.theta, layout.lam(lam))
-    inputs = padded_inputs(study, layout, lam, start)
-    return inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
 
 
 def run_all(study: Study, options: Options, earlier: Earlier | None = None) -> Solution:

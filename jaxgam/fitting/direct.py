@@ -80,7 +80,7 @@ class Direct:
         self.problem, self.information = problem, Information(problem)
         search = selection.start(problem, point)
         design, family = problem.design, problem.family
-        # A df target is met exactly, and with neither that nor a search, the fit is soon over.
+        # A df target needs the exact matrix, and with every lam given the fit is soon over.
         searches = self.settings.method in ("reml", "gcv") and not design.has_df
         if family.quadratic or not family.rowwise or not (design.binned or searches):
             return Memory(search)

@@ -36,7 +36,9 @@ def from_the_rows(fit):
 def assert_same_summaries(fit, other, rtol):
     first, second = fit.summary(), other.summary()
     for name in ("coefficients", "terms", "params"):
-        tables = (getattr(one, name).drop(columns="lam", errors="ignore") for one in (first, second))
+        tables = (
+            getattr(one, name).drop(columns="lam", errors="ignore") for one in (first, second)
+        )
         np.testing.assert_allclose(*tables, rtol=rtol, atol=rtol / 10)
     assert fit.aic == pytest.approx(other.aic, abs=100 * rtol)
 
