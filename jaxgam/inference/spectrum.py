@@ -20,6 +20,9 @@ GRID = 512  # values of log lam, to invert the trace on and to average over
 # Where the data chose lam, the test is taken at three df: from nearly a line, to a share of all.
 FEWEST_DF, MOST_DF_SHARE = 0.8, 0.25
 SMALL_BASIS_DF, SMALL_BASIS_SHARE = 4.0, 0.7  # a basis of few knots is tested over more of them
+# A fit with this many times those df has found a wave that they would not see. Noise next to never
+# gives one, so its own df are then tested.
+FAR_MORE_DF = 1.5
 
 
 class Marginal(NamedTuple):
@@ -113,7 +116,9 @@ def _tested_shrinkage(term: Spectrum, chosen: Array) -> Array:
     xp, (grid, ratio) = namespace(term.ratio), _along_lam(term, 5)
     count = xp.sum(term.is_curve)
     most = xp.maximum(MOST_DF_SHARE * count, xp.minimum(SMALL_BASIS_DF, SMALL_BASIS_SHARE * count))
-    df = xp.stack([FEWEST_DF, xp.sqrt(FEWEST_DF * most), most])
+    fitted = xp.sum(1 / (1 + ratio))
+    has_wave = fitted > xp.minimum(FAR_MORE_DF * most, (most + count) / 2)
+    df = xp.stack([FEWEST_DF, xp.sqrt(FEWEST_DF * most), xp.where(has_wave, fitted, most)])
     traces = xp.sum(1 / (1 + grid[:, None] * ratio), 1)
     multiples = xp.where(chosen, xp.exp(xp.interp(-df, -traces, xp.log(grid))), 1)
     return xp.where(term.is_line, 1, 1 / (1 + multiples[:, None] * ratio))

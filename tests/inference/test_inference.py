@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -62,6 +64,16 @@ def test_p_values_of_noise_are_uniform():
     fits = [jg.gam("y ~ s(a) + s(z)", DATA | {"z": rng.random(240)}) for _ in range(150)]
     for name in ("p_values", "nonlinear_p_values"):
         assert stats.kstest([getattr(fit, name)["s(z)"] for fit in fits], "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("k", [40, 80])
+def test_a_fast_wave_with_no_slow_part_is_significant(k):
+    x = np.linspace(0, 1, 600)
+    y = np.sin(90 * x) + np.random.default_rng(0).normal(0, 0.5, 600)
+    with warnings.catch_warnings(action="ignore", category=jg.FitWarning):  # k=40 is few
+        fit = jg.gam(f"y ~ s(x, k={k})", {"x": x, "y": y})
+    assert fit.edf["s(x)"] > 25
+    assert max(fit.p_values["s(x)"], fit.nonlinear_p_values["s(x)"]) < 1e-15
 
 
 def test_the_saddlepoint_matches_simulation(x64):
