@@ -18,7 +18,6 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table, take
 from jaxgam.runtime import sizes
-from jaxgam.runtime.threads import in_threads
 from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.piecewise import Piecewise
 from jaxgam.smoothers.protocol import Smoother
@@ -132,11 +131,11 @@ def stacked(
 ) -> list[Placed]:
     """Some terms' own smoothers, no smaller than in ``room``, with like ones in one stack."""
 
-    def build(j: int) -> Smoother:
-        return _widened(_smoother(model.terms[j], table, rows, solver, chunk), room.terms[j].basis)
-
     groups: dict[Any, dict[int, Smoother]] = {}
-    for j, smoother in zip(chosen, in_threads(build, chosen, rows), strict=True):
+    for j in chosen:
+        smoother = _widened(
+            _smoother(model.terms[j], table, rows, solver, chunk), room.terms[j].basis
+        )
         groups.setdefault(_likeness(model.terms[j], smoother), {})[j] = smoother
     return [_one_stack(model, group, solver) for group in groups.values()]
 
