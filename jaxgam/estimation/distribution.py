@@ -7,11 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 
-from jaxgam.families.base import Family, Params, by_row, weighted_mean
-from jaxgam.families.exponential import Linked
+from jaxgam.families.base import Family, Params, by_row
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
@@ -134,38 +132,6 @@ def deviances(
     family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     return _over_rows(_deviance, family, params, None, eta, y, weights)
-
-
-@partial(quick_jit, effort=FEW_SCATTERS)
-def _constant_deviance(
-    family: Linked, params: Params, y: Array, weights: Array, offset: Array, shift: Array
-) -> Array:
-    level = family.link(weighted_mean(y, weights))
-    data = family.prepare(y, weights, level[None])._replace(precision=weights)
-    eta = level + shift + offset - weighted_mean(offset, weights)
-    return jnp.sum(family.deviances(data, eta[None], params))
-
-
-def constant_deviance(
-    family: Family, params: Params, y: np.ndarray, weights: np.ndarray, offset: np.ndarray
-) -> float:
-    """The least deviance of an intercept beside the offset; NaN if that would need the loop."""
-    if not (isinstance(family, Linked) and family.exponential and family.link.link and np.ptp(y)):
-        return np.nan
-    rows = padded_rows(len(y))
-    padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), pad_rows(offset, rows)
-
-    def deviance(shift: float) -> float:
-        with jax.enable_x64(True):
-            return float(_constant_deviance(family, params, *padded, np.float64(shift)))
-
-    if family.quadratic or not np.ptp(offset):  # the mean is the estimate
-        return deviance(0)
-    if not (family.concave and family.link.built_in_name in ("log", "logit")):
-        return np.nan
-    with np.errstate(all="ignore"):
-        found = scipy.optimize.minimize_scalar(deviance, tol=1e-7)
-    return float(found.fun) if found.success else np.nan
 
 
 def losses(

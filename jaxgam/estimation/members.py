@@ -105,8 +105,8 @@ def _batch_layout(study: Study, stage: Stage) -> Layout:
         study.family,
         rows=sizes.padded_rows(rows),
         dense=dense,
-    )
-    design = replace(layout.design, binned=False)
+    ).unbinned()
+    design = layout.design
     if stage.solver == "direct" and dense and sizes.fits_paired(rows, design.free.size):
         stacks = (replace(stack, smoother=stack.smoother.paired()) for stack in design.stacks)
         design = replace(design, stacks=tuple(stacks))

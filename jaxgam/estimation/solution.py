@@ -9,6 +9,7 @@ from jax import Array
 from jaxgam.estimation import distribution
 from jaxgam.estimation.stacks import padded_arguments
 from jaxgam.estimation.sums import TermSums
+from jaxgam.fitting.inputs import largest_lam
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study
 from jaxgam.inference.equations import Equations
@@ -27,7 +28,7 @@ class Solution(NamedTuple):
     n_iter: int
     score: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n): the final working weights
-    # What the direct solver leaves, which spares the summary another pass over the rows.
+    # What the loop leaves, which spares the summary another pass over the rows.
     equations: Equations | None = None  # in NumPy, on the model's `bare_layout`
     term_sums: TermSums | None = None
 
@@ -69,7 +70,8 @@ def final_smoother(study: Study, solution: Solution, index: int) -> tuple[Any, .
     weights, score = (
         pad_rows(one[term.predictor], rows, zero=True) for one in (solution.weights, solution.score)
     )
-    lam = np.minimum(solution.lam[model.slots[index]] * term.basis.lam_unit, 1e120)
+    lam = solution.lam[model.slots[index]] * term.basis.lam_unit
+    lam = np.minimum(lam, largest_lam(lam))
     coef = pad_rows(solution.coef[model.spans[index]], smoother.size, zero=True)
     return smoother, weights, lam, score, coef
 

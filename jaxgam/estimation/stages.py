@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxgam.bases.parametric import RandomLevels
 from jaxgam.errors import check_choice, check_count, check_size
-from jaxgam.estimation import distribution, sums
+from jaxgam.estimation import sums
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
@@ -20,14 +21,14 @@ from jaxgam.fitting.local_scoring import MAX_ITER, local_scoring
 from jaxgam.fitting.state import Settings, State, Status, solved
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
-from jaxgam.formula.terms import parametric_term
-from jaxgam.inference.equations import fit_with_equations
+from jaxgam.inference.equations import Sums, fit_with_equations
 from jaxgam.runtime import programs
 from jaxgam.runtime.devices import collect, splits_rows, spread
 from jaxgam.runtime.sizes import LONG_FIT, padded_rows
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
 DIRECT_LIMIT = 10_000
+SUMMED_SIZE = 2000  # coefficients; a larger Gram matrix waits until a standard error is asked for
 # Binned cross products cannot see a near-exact dependence between two terms. If so many
 # iterations with them do not converge, the exact ones take over.
 BINNED_ITERATIONS = 40
@@ -164,7 +165,7 @@ def run(
             result = collect(result) if split else jax.device_get(result)
         if not summed:
             return to_solution(layout, result, rows)
-        return _with_sums(study, layout, to_solution(layout, result[0], rows), *result[1:])
+        return _with_sums(study, layout, to_solution(layout, result[0], rows), result[1])
 
     if layout.design.binned:
         solution = attempt(layout, min(options.max_iter, BINNED_ITERATIONS))
@@ -173,15 +174,17 @@ def run(
     return attempt(layout.unbinned(), options.max_iter)
 
 
-def _with_sums(
-    study: Study, layout: Layout, solution: Solution, found: Any, own_grams: Any, totals: Any
-) -> Solution:
-    """The solution, with what it can keep of the results of `fit_with_equations`."""
-    if study.family.rowwise:
-        grams = found.gram, found.gram if own_grams is None else own_grams
-        solution = solution._replace(term_sums=sums.term_sums(layout, solution.lam, *grams, totals))
+def _with_sums(study: Study, layout: Layout, solution: Solution, summed: Sums) -> Solution:
+    """The solution, with what it can keep of the loop's sums."""
+    blurred = layout.design.binned or summed.totals.dtype != np.float64
+    found, own_grams, totals = cast(summed, "float64")
+    own_grams = found.gram if own_grams is None else own_grams
+    grams = found.gram if study.family.rowwise else own_grams, own_grams
+    solution = solution._replace(term_sums=sums.term_sums(layout, solution.lam, *grams, totals))
+    if layout.design.solver == "backfit":  # which leaves constants and lines in aliased columns
+        found = found._replace(coef=layout.to_design(solution.coef))
     kept = sums.in_model_order(layout, found, len(study.rows.y))
-    if layout.design.binned and not sums.bins_suffice(layout.model, kept.gram, solution.lam):
+    if blurred and not sums.well_separated(layout.model, kept.gram, solution.lam):
         return solution
     if np.array_equal(kept.weights, solution.weights):  # then a file holds them once
         kept = kept._replace(weights=solution.weights)  # type: ignore[arg-type]
@@ -201,13 +204,21 @@ def _program(design: Design, family: Family, summed: bool) -> Callable[..., Any]
     return programs.quick_jit(function, effort=effort, static="settings")
 
 
+def _keeps_sums(study: Study, stage: Stage) -> bool:
+    """Whether the loop's own design can give the normal equations, and they are small."""
+    if stage.solver == "direct":
+        return stage.model.size <= SUMMED_SIZE
+    bases = [term.basis for term in stage.model.terms]
+    have_grams = all(one.direct and not isinstance(one, RandomLevels) for one in bases)
+    return have_grams and study.family.rowwise and stage.model.size <= SUMMED_SIZE
+
+
 def run_all(study: Study, options: Options, earlier: Earlier | None = None) -> Solution:
     """Every stage, on the knots that the study has."""
     before, iterations, status = None, 0, Status.CONVERGED
     stages = plan(study, options)
-    keeps_sums = options.dtype == "float64" and study.model.size <= JOINT_SIZE
     for stage in stages:
-        summed = keeps_sums and stage is stages[-1] and stage.solver == "direct"
+        summed = stage is stages[-1] and _keeps_sums(study, stage)
         guide = earlier if stage.model is study.model else None
         before = stage.model, run(study, stage, options, before, summed=summed, earlier=guide)
         iterations += before[1].n_iter
@@ -222,17 +233,3 @@ def _anchored(study: Study, solution: Solution) -> Solution:
     return solution._replace(
         coef=coef, eta=solution.eta + shift, params=study.family.unflatten(theta)
     )
-
-
-def null_deviance(study: Study, solution: Solution) -> float:
-    """The deviance of the intercepts alone, with the family's parameters where they are."""
-    (table, y, weights), offset = study.rows, study.offset(study.rows.table)
-    deviance = distribution.constant_deviance(study.family, solution.params, y, weights, offset[0])
-    if np.isfinite(deviance):
-        return deviance
-    count = study.model.n_predictors
-    model = Model.of([parametric_term([], [], {}, {}, k) for k in range(count)], table)
-    coef = np.mean(solution.eta - offset, axis=1)
-    stage = Stage(model, "direct", Settings(hold_params=bool(solution.params)))
-    start = solution._replace(coef=coef, status=Status.CONVERGED)
-    return run(study, stage, Options(), (model, start)).deviance

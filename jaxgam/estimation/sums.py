@@ -7,12 +7,13 @@ from scipy import linalg
 
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.estimation.layout import Layout
+from jaxgam.fitting.inputs import largest_lam
 from jaxgam.formula.model import Model
 from jaxgam.inference.equations import Equations
 from jaxgam.smoothers.penalized import Factor
 
-# Bins blur how two terms move together. That is harmless to a covariance while the other terms
-# leave at least this share of the information about any curve.
+# Bins, or float32, blur how two terms move together. That is harmless to a covariance while the
+# other terms leave at least this share of the information about any curve.
 LEAST_OWN_SHARE = 0.2
 CLEAR_SPREAD = 1e-4  # of a line's sum of squares; with less about its mean, digits are lost
 
@@ -47,7 +48,7 @@ def in_model_order(layout: Layout, found: Any, rows: int) -> Equations:
 
 def _penalty(model: Model, lam: np.ndarray, index: int) -> np.ndarray:
     basis = model.terms[index].basis
-    return np.minimum(lam[model.slots[index]] * basis.lam_unit, 1e120) @ basis.penalty
+    return np.minimum(lam[model.slots[index]] * basis.lam_unit, largest_lam(lam)) @ basis.penalty
 
 
 def term_sums(
@@ -63,7 +64,7 @@ def term_sums(
             continue
         columns: Any = 1.0 * (layout.source[:, None] == np.arange(span.start, span.stop))
         if term.centred and term.by is None and not columns[:, 0].any():
-            columns[:, 0] = layout.design.constant[term.predictor]
+            columns[:, 0] = layout.to_design(model.canonical(np.eye(1, model.size, span.start)[0]))
         if not columns.any(axis=0).all():  # the design has left an aliased column out
             continue
         used = np.flatnonzero(columns.any(axis=1))
@@ -85,8 +86,8 @@ def _slopes(basis: PiecewiseBasis, gram: np.ndarray) -> np.ndarray:
     return centred / centred[1] * basis.table[0, 1, 1] / basis.cells[1][0]
 
 
-def bins_suffice(model: Model, gram: Any, lam: np.ndarray) -> bool:
-    """Whether binned cross products, in the model's order, are good enough for standard errors."""
+def well_separated(model: Model, gram: Any, lam: np.ndarray) -> bool:
+    """Whether a slightly blurred XᵀWX, in the model's order, is good enough for standard errors."""
     penalty = np.concatenate([_penalty(model, lam, j) for j in range(len(model.terms))])
     owners = np.concatenate(
         [

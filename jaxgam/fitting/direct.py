@@ -15,7 +15,7 @@ from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
 from jaxgam.linalg import dense
-from jaxgam.linalg.arrays import namespace
+from jaxgam.linalg.arrays import namespace, replaced_if
 from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
@@ -77,7 +77,7 @@ class Direct:
         self.settings = settings
 
     def start(self, problem: Problem, point: Point) -> Memory:
-        self.problem, self.information = problem, Information(problem)
+        self.information = Information(problem)
         search = selection.start(problem, point)
         design, family = problem.design, problem.family
         # A df target needs the exact matrix, and with every lam given the fit is soon over.
@@ -88,8 +88,7 @@ class Direct:
         return Memory(search, weights, jnp.zeros(2 * point.coef.shape, point.eta.dtype))
 
     def step(self, problem: Problem, point: Point, working: WorkingModel, kept: Memory) -> Step:
-        design, method = problem.design, self.settings.method
-        expansion, memory = working.expansion, kept.search
+        design, expansion = problem.design, working.expansion
         moved = _have_moved(design, expansion.weights, kept.weights)
         weights, whole = _renewed(
             moved,
@@ -98,39 +97,15 @@ class Direct:
         )
         gram = restrict(design, whole)
         score = jnp.where(design.free, design.transpose(expansion.score), 0)
-        moderate = starting_lam(design.penalty, jnp.diagonal(gram))
-        lam = jnp.where(jnp.isnan(point.lam), moderate, point.lam)
-        if design.has_df:
-            lam = jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
-
-        def weights_at(eta: Array, theta: Array) -> Array:
-            return separation.expand(problem, eta, theta, self.settings.expected, held=True).weights
-
-        def gram_at(eta: Array, theta: Array) -> Array:
-            return restrict(design, information(problem, eta, weights_at(eta, theta)))
-
+        lam = _lam_before_search(design, whole, point.lam)
         solve: Callable[[Array], Array]
-        settled = jnp.ones((), bool)
-        if method is None:
+        if self.settings.method is None:
             factor = dense.cholesky(gram, lam @ design.penalty + ~design.free)
-            solve = jax.tree_util.Partial(dense.solve, factor)
+            solve, settled, search = partial(dense.solve, factor), jnp.ones((), bool), kept.search
         else:
-            choice, memory = selection.choose(
-                self.settings,
-                problem,
-                point._replace(lam=lam),
-                working,
-                memory,
-                gram,
-                score,
-                gram_at,
-            )
+            at = point._replace(lam=lam)
+            choice, search = self._choose(problem, at, working, kept.search, gram, score, moved)
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
-            if method != "ocv" and not problem.family.quadratic:
-                tilted = partial(
-                    self._tilted, problem, point, weights_at, choice.sensitivity, memory
-                )
-                memory = _renewed(moved, tilted, memory)
 
         penalty = lam @ design.penalty
         gradient = score - penalty * point.coef
@@ -138,7 +113,7 @@ class Direct:
         decrement, slope = gradient @ change, jnp.zeros((), gram.dtype)
         if point.theta.size and not self.settings.hold_params:
             change, theta_change, extra, slope = _with_params(
-                design, expansion, solve, change, memory if method == "reml" else None
+                design, expansion, solve, change, search if self.settings.method == "reml" else None
             )
             decrement += extra
         return Step(
@@ -150,16 +125,37 @@ class Direct:
             slope + (penalty * point.coef) @ change,
             (penalty * change) @ change,
             settled,
-            Memory(memory) if moved is None else Memory(memory, weights, whole),
+            Memory(search) if moved is None else Memory(search, weights, whole),
         )
 
-    def _tilted(
+    def _weights_at(self, problem: Problem, eta: Array, theta: Array) -> Array:
+        return separation.expand(problem, eta, theta, self.settings.expected, held=True).weights
+
+    def _choose(
         self,
         problem: Problem,
         point: Point,
-        weights_at: Callable[[Array, Array], Array],
-        sensitivity: Array,
+        working: WorkingModel,
         memory: selection.Memory,
+        gram: Array,
+        score: Array,
+        moved: Array | None,
+    ) -> tuple[selection.Choice, selection.Memory]:
+        """The open smoothing parameters, and what the next search must know of this one."""
+
+        def gram_at(eta: Array, theta: Array) -> Array:
+            weights = self._weights_at(problem, eta, theta)
+            return restrict(problem.design, information(problem, eta, weights))
+
+        arguments = problem, point, working, memory, gram, score, gram_at
+        choice, memory = selection.choose(self.settings, *arguments)
+        if self.settings.method != "ocv" and not problem.family.quadratic:
+            tilted = partial(self._tilted, problem, point, choice.sensitivity, memory)
+            memory = _renewed(moved, tilted, memory)
+        return choice, memory
+
+    def _tilted(
+        self, problem: Problem, point: Point, sensitivity: Array, memory: selection.Memory
     ) -> selection.Memory:
         """The memory, with how the criterion moves through the weights at this point."""
         design = problem.design
@@ -167,7 +163,7 @@ class Direct:
         rough = problem._replace(design=replace(design, stacks=self.information.coarse))
 
         def gram_at(eta: Array, theta: Array) -> Array:
-            return information(rough, eta, weights_at(eta, theta))
+            return information(rough, eta, self._weights_at(problem, eta, theta))
 
         on_eta, on_theta = jax.vjp(gram_at, point.eta, point.theta)[1](
             restrict(design, sensitivity)
@@ -179,6 +175,15 @@ class Direct:
         return memory._replace(tilt=tilt, theta_tilt=on_theta)
 
 
+def _lam_before_search(design: Design, whole: Array, lam: Array) -> Array:
+    """A moderate value for each lam that has none yet, and its own for each df target."""
+    moderate = starting_lam(design.penalty, jnp.where(design.free, jnp.diagonal(whole), 0))
+    lam = jnp.where(jnp.isnan(lam), moderate, lam)
+    if not design.has_df:
+        return lam
+    return jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
+
+
 def _have_moved(design: Design, weights: Array, before: Array | None) -> Array | None:
     """Whether the weights need a new Gram matrix; None where each iteration makes one."""
     if before is None:
@@ -188,7 +193,7 @@ def _have_moved(design: Design, weights: Array, before: Array | None) -> Array |
 
 
 def _renewed(moved: Array | None, make: Callable[[], Any], old: Any) -> Any:
-    return make() if moved is None else lax.cond(moved, make, lambda: old)
+    return make() if moved is None else replaced_if(moved, old, make)
 
 
 def _with_params(

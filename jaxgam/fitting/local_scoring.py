@@ -49,6 +49,14 @@ class _Loop(NamedTuple):
     separated: Array  # there is no optimum without the weak prior, which is now in force
 
 
+class Ending(NamedTuple):
+    """The result, with what a program that goes on from it need not make again."""
+
+    state: State
+    problem: Problem
+    memory: Any  # the solver's last
+
+
 class _Search(NamedTuple):
     length: Array
     accepted: Array
@@ -63,7 +71,7 @@ def local_scoring(
     solver: Solver | None = None,
 ) -> State:
     """Fit one model. Failure is reported in the status, never raised."""
-    return run_loop(design, family, inputs, max_iter, settings, solver)[0]
+    return run_loop(design, family, inputs, max_iter, settings, solver).state
 
 
 def run_loop(
@@ -73,8 +81,8 @@ def run_loop(
     max_iter: int | Array,
     settings: Settings,
     solver: Solver | None,
-) -> tuple[State, Any]:
-    """The result, and the solver's last memory."""
+) -> Ending:
+    """`local_scoring`, for a program that goes on from its result."""
     # Accelerators round the inputs of a float32 product to fewer bits unless told not to.
     with jax.default_matmul_precision("highest"):
         problem, point = set_up(design, family, inputs)
@@ -101,7 +109,7 @@ def run_loop(
         last = lax.while_loop(running, iterate, first)
         state = conclude(problem, last.point, settings, _final_status(last), last.n_iter)
         lam = jnp.where(jnp.isnan(inputs.lam), state.lam, inputs.lam)
-        return state._replace(lam=lam), last.memory
+        return Ending(state._replace(lam=lam), problem, last.memory)
 
 
 def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) -> _Loop:

@@ -29,6 +29,12 @@ class Equations(NamedTuple):
     observations: Array
 
 
+class Sums(NamedTuple):
+    equations: Equations
+    own_grams: Array | None  # the smoothers' blocks of XᵀWX at the loop's weights, if those differ
+    totals: Array  # of each column, with the prior weights
+
+
 def uses_expected(family: Family) -> bool:
     """Whether inference is from the expected information, in which the parameters stand apart."""
     return family.has_expected and family.information != "observed"
@@ -50,24 +56,23 @@ def equations(design: Design, family: Family, inputs: Inputs, eta: Array) -> Equ
 
 def fit_with_equations(
     design: Design, family: Family, inputs: Inputs, max_iter: int, settings: Settings
-) -> tuple[State, Equations, Array | None, Array]:
-    """The loop by the direct solver, and then its equations, in one program.
-
-    Then come the smoothers' own blocks of XᵀWX at the loop's weights, where those differ, and the
-    columns' totals with the prior weights.
-    """
-    solver = Direct(settings)
-    state, memory = run_loop(design, family, inputs, max_iter, settings, solver)
+) -> tuple[State, Sums]:
+    """The loop and then its sums, in one program. Every smoother must have a Gram matrix."""
+    direct = Direct(settings) if design.solver == "direct" else None
+    state, problem, memory = run_loop(design, family, inputs, max_iter, settings, direct)
     with jax.default_matmul_precision("highest"):
+        information = direct.information if direct else Information(problem)
         eta, weights = (one.reshape(design.rows, -1).T for one in (state.eta, state.weights))
         point = Point(state.coef, family.flatten(state.params, eta.dtype), state.lam, eta)
-        problem = refreshed(solver.problem, point, state.status == Status.SEPARATED)
+        problem = refreshed(problem, point, state.status == Status.SEPARATED)
         # Where the last iteration's Gram matrix is as good as bins allow, no other is made.
         kept = memory.gram if design.binned and family.canonical else None
-        found = _equations(problem, point, solver.information, None, kept)
-        same = family.canonical or uses_expected(family) == settings.expected
-        totals = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape))
-        return state, found, None if same else design.own_grams(weights), totals
+        same = family.canonical or (family.rowwise and uses_expected(family) == settings.expected)
+        return state, Sums(
+            _equations(problem, point, information, None, kept),
+            None if same else design.own_grams(weights),
+            design.transpose(jnp.broadcast_to(inputs.weights, eta.shape)),
+        )
 
 
 def _equations(

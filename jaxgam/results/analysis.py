@@ -11,8 +11,9 @@ from jaxgam.estimation import distribution
 from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.members import Base
+from jaxgam.estimation.null_model import null_deviance
 from jaxgam.estimation.solution import Solution, own_df
-from jaxgam.estimation.stages import Options, null_deviance
+from jaxgam.estimation.stages import Options
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.state import Status, solved

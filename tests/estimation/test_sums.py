@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
@@ -51,6 +52,7 @@ def assert_same_summaries(fit, other, rtol):
         ("count ~ s(x) + s(x, by=z, k=6) + re(g)", "negative_binomial"),
         ("size ~ te(x, z, k=4)", jg.families.Gamma(link="log")),
         ("grade ~ s(x) + g", "ordinal"),
+        ("Surv(size, flag) ~ s(x) + g + s(z, df=3)", "cox"),
         (["normal ~ s(x)", "~ s(z, k=6)"], "gaussian_location_scale"),
     ],
 )
@@ -58,6 +60,22 @@ def test_the_loops_sums_give_the_summary_that_the_rows_give(formula, family):
     fit = jg.gam(formula, DATA, family=family, weights="w")
     assert fit._analysis.solution.equations is not None
     assert_same_summaries(fit, from_the_rows(fit), 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("normal ~ z + s(x, df=5) + s(z, df=3)", "gaussian"),
+        ("count ~ g + s(x, by=g, df=3) + te(x, z, k=4, lam=1)", "negative_binomial"),
+        ("grade ~ s(x, df=4) + g", "ordinal"),
+    ],
+)
+@pytest.mark.parametrize(("option", "rtol"), [("backfit", 1e-5), ("float32", 2e-3)])
+def test_backfitting_and_float32_leave_their_sums_too(formula, family, option, rtol):
+    options = {"solver" if option == "backfit" else "dtype": option}
+    fit = jg.gam(formula, DATA, family=family, weights="w", **options)
+    assert fit._analysis.solution.term_sums is not None
+    assert_same_summaries(fit, from_the_rows(fit), rtol)
 
 
 @pytest.mark.parametrize(("noise", "kept"), [(3.0, True), (0.1, False)])
@@ -93,11 +111,31 @@ def test_repeated_rows_held_once_give_the_whole_matrixs_answer(family, monkeypat
         ("flag", jg.families.Binomial(link="cloglog")),
         ("count", jg.families.NegativeBinomial(2.5)),
         ("size", jg.families.Gamma(link="log")),
+        ("normal", jg.families.StudentT(4)),
+        ("normal", "gaussian_location_scale"),
+        ("count", "zero_inflated_poisson"),
+        ("grade", "multinomial"),
+        ("count", lambda y, eta: y * eta - jnp.exp(eta)),
     ],
 )
 def test_the_null_deviance_is_that_of_a_fitted_constant(response, family, offset):
     constant = jg.gam(f"{response} ~ 1", DATA, family=family, weights="w", offset=offset)
     assert constant.null_deviance == pytest.approx(constant.deviance, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("I(5e4 + 1e3 * normal)", jg.families.Robust()),
+        ("I(normal / 1e3)", jg.families.Quantile(0.8)),
+        ("count", jg.families.Robust("poisson")),
+        ("count", "zero_inflated_poisson"),
+        ("I(5e4 + 1e3 * normal)", "gaussian_location_scale"),
+    ],
+)
+def test_the_null_deviance_is_found_from_a_distant_fit(formula, family):
+    curved, constant = (jg.gam(f"{formula} ~ {terms}", DATA, family=family) for terms in "x1")
+    assert curved.null_deviance == pytest.approx(constant.deviance, rel=1e-6)
 
 
 def test_a_fit_that_loses_knots_and_its_summary_compile_one_loop(monkeypatch):
@@ -109,4 +147,4 @@ def test_a_fit_that_loses_knots_and_its_summary_compile_one_loop(monkeypatch):
         fit = jg.gam("y ~ s(t)", {"t": np.arange(1000), "y": noise})
     assert "s(t)" in str(fit.summary()) and fit._analysis.study.model.size < 15
     names = sorted(one.function.__name__ for one in programs._programs)
-    assert names == ["_constant_deviance", "_mapped", "fit_with_equations"]
+    assert names == ["_known_deviance", "_mapped", "fit_with_equations"]
