@@ -5,6 +5,7 @@ report failure as a status, never by raising on a value.
 """
 
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,15 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgam.errors import check_choice
+from jaxgam.families.base import Family
+from jaxgam.families.capture import captured
 from jaxgam.families.exponential import Gaussian
+from jaxgam.families.functions import Precision
 from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.fitting import local_scoring as loop
+from jaxgam.fitting.constant import started
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.implicit import differentiable
-from jaxgam.fitting.inputs import make_inputs
+from jaxgam.fitting.inputs import Inputs, make_inputs
 from jaxgam.fitting.spline import SplineFit, fit_spline, precision_of
 from jaxgam.fitting.state import Settings, State, Status
 from jaxgam.linalg.banded import banded_cholesky, banded_inverse, banded_logdet, banded_solve
+from jaxgam.runtime.programs import make_room
 from jaxgam.smoothers.protocol import Smoother
 
 __all__ = [
@@ -39,7 +45,18 @@ __all__ = [
 ]
 
 
-_differentiable = jax.jit(differentiable, static_argnames="settings")
+@partial(jax.jit, static_argnames="settings")
+def _differentiable(
+    design: Design, family: Family, inputs: Inputs, max_iter: int, settings: Settings
+) -> State:
+    family = started(family, inputs.y, inputs.weights, inputs.offset)
+    return differentiable(design, family, inputs, max_iter, settings)
+
+
+@lru_cache
+def _admit(structure: Any) -> None:
+    """Each new kind of family will compile a program."""
+    make_room()
 
 
 def _float_type(*arrays: Any) -> Any:
@@ -151,6 +168,9 @@ def _fit(
         offset = offset.reshape(rows, -1).T
         offset = jnp.pad(offset, ((0, predictors - len(offset)), (0, 0)))
         design, family = jax.tree.map(cast, (design, family))
+        precision = Precision(dtype.name, jnp.result_type(float) == np.float64)
+        family = captured(family, y.shape, predictors, (precision,))
+        _admit(jax.tree.structure(family))
         if lam is None:
             lam, method = design.lam, method if count else None
         else:

@@ -15,9 +15,19 @@ from jaxgam.batches import paths
 from jaxgam.batches.bootstrap import Bootstrap, bootstrap
 from jaxgam.batches.paths import CrossValidation, Path
 from jaxgam.batches.resampling import Resampler
+from jaxgam.families.cox import Cox
 from jaxgam.families.names import FamilyLike
 from jaxgam.fitting.state import Status
-from jaxgam.results import comparisons, diagnostics, estimates, intervals, plots, survival
+from jaxgam.results import (
+    centiles,
+    comparisons,
+    diagnostics,
+    estimates,
+    intervals,
+    plots,
+    quantiles,
+    survival,
+)
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.comparisons import ProductTest
@@ -200,6 +210,19 @@ class Fit:
         """
         return intervals.interval(self._analysis, new, kind, level, type, offset)
 
+    def quantile(
+        self, new: TableLike, q: ArrayLike, *, level: float = 0.95, offset: ColumnLike | None = None
+    ) -> Band:
+        """A band for the response's q-quantile at each row: a centile or a return level.
+
+        A list of q adds a last axis. The response has weight 1; an ordinal one is numbered
+        from 0. For a Cox model it is the survival time, which is infinite past the last event.
+        A likelihood of your own needs ``cdf=``, or ``sample=`` to simulate it.
+        """
+        if isinstance(self._analysis.study.family, Cox):
+            return survival.time_quantile(self._analysis, self._hazard, new, q, level, offset)
+        return quantiles.quantile(self._analysis, new, q, level, offset)
+
     def draws(
         self,
         new: TableLike,
@@ -245,6 +268,17 @@ class Fit:
     ) -> np.ndarray:
         """The chance that each row of ``new`` survives past each time: (rows, times)."""
         return survival.survival(self._analysis, self._hazard, new, times, offset)
+
+    def survival_interval(
+        self,
+        new: TableLike,
+        times: ArrayLike,
+        *,
+        level: float = 0.95,
+        offset: ColumnLike | None = None,
+    ) -> Band:
+        """`survival` with a pointwise band, made on the scale ``log(−log)``. Its ``x`` is times."""
+        return survival.survival_interval(self._analysis, self._hazard, new, times, level, offset)
 
     # The fitted rows. One of weight 0 has no residual and no influence: it gets 0.
 
@@ -310,6 +344,24 @@ class Fit:
         """
         options = level, simultaneous, residuals, rug, surface
         return plots.plot_terms(self._analysis, terms, ax, *options)
+
+    def plot_quantiles(
+        self,
+        along: str | None = None,
+        q: ArrayLike = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float | None = 0.95,
+        ax: AxesLike = None,
+    ) -> "Figure":
+        """Centile curves over the data, along one variable; returns the Figure.
+
+        By default that is the first smooth's. Other variables are held ``at`` the values given,
+        or else at their median or commonest level, and only rows of those levels are drawn.
+        ``level=None`` leaves out the bands.
+        """
+        analysis = self._with_rows("plot_quantiles")
+        return centiles.plot_quantiles(analysis, along, q, at or {}, level, ax)
 
     def check(self, type: str | None = None, *, ax: AxesLike = None) -> "Figure":
         """Four plots of the residuals; returns the Figure.

@@ -1,17 +1,16 @@
 """Terms with a node at every distinct x: running smoothers, and the user's own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxgam.bases.base import Covariates, distinct, nearest
 from jaxgam.bases.nodes import NodeBasis, pad_nodes
 from jaxgam.bases.surfaces import robust_spread
-from jaxgam.families.base import UserFunction, traced_key
+from jaxgam.families.functions import BOTH, Captured, Signature, capture
 from jaxgam.smoothers.custom import Custom
 from jaxgam.smoothers.protocol import Smoother
 from jaxgam.smoothers.running import Running
@@ -62,13 +61,13 @@ class CustomBasis(NodeBasis):
     function: Callable[..., Any]
     options: dict[str, Any]
     linear: bool = False
+    apply: Captured = field(init=False)  # the function with its options, as it was at the fit
 
-    def apply(self, x: Array, y: Array, weights: Array) -> Array:
-        return self.function(x, y, weights, **self.options)
+    def __post_init__(self) -> None:
+        signature = Signature("smoother", 3 * (self.axes[0].shape,), (), BOTH)
+        function = partial(self.function, **self.options)
+        object.__setattr__(self, "apply", capture(function, signature))
 
     def smoother(self, x: Covariates, scale: np.ndarray | None) -> Custom:
-        values = self.axes[0]
-        with jax.enable_x64(True):
-            key = traced_key(self.function, jax.make_jaxpr(self.apply)(values, values, values))
-        function = UserFunction(self.apply, key)
-        return Custom(*_rows(self, x, scale), self.node_lines, values, function, self.linear)  # type: ignore[arg-type]
+        cell, share = _rows(self, x, scale)
+        return Custom(cell, share, self.node_lines, self.axes[0], self.apply, self.linear)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgam.families.base import Family, Params, by_row
 from jaxgam.families.resistant import Robust, base_of
+from jaxgam.linalg.inversion import invert, invert_formula
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
@@ -63,10 +64,27 @@ def _score(family: Family, params: Params, _: None, eta: Array, y: Array, weight
     return repeats * jnp.stack([jnp.atleast_1d(slope), -jnp.diag(jnp.atleast_2d(bend))])
 
 
+def _cdf(
+    family: Family, params: Params, scale: Array, eta: Array, y: Array, weight: Array
+) -> Array:
+    return family.cdf(y, eta, weight, scale, **params)
+
+
+def _quantile(
+    family: Family, _: None, __: None, eta: Array, theta: Array, scale: Array, level: Array
+) -> Array:
+    def cdf(y: Array) -> Array:
+        return family.cdf(y, eta, jnp.ones_like(scale), scale, **family.unflatten(theta))
+
+    if base_of(family).is_users:
+        return invert_formula(cdf, level, jnp.atleast_1d(eta))
+    return invert(cdf, level, family.discrete)
+
+
 def _prepared(
     family: Family, params: Params, eta: Array, y: Array, weights: Array
 ) -> tuple[Any, Any]:
-    data, theta = family.prepare(y, weights, eta[:, 0]), family.flatten(params, eta.dtype)
+    data, theta = family.prepare(y, weights), family.flatten(params, eta.dtype)
     return family.refresh(data._replace(precision=weights), eta, theta), theta
 
 
@@ -132,6 +150,25 @@ def deviances(
     family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     return _over_rows(_deviance, family, params, None, eta, y, weights)
+
+
+def chances(
+    family: Family,
+    params: Params,
+    scale: float,
+    eta: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The chance of a response up to y, in each row."""
+    return _over_rows(_cdf, family, params, scale, eta, y, weights)
+
+
+def quantiles(
+    family: Family, eta: np.ndarray, theta: np.ndarray, scale: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    """For a response of weight 1, with the flat parameters, scale and level of each row."""
+    return _over_rows(_quantile, family, None, None, eta, theta, scale, level)
 
 
 def losses(

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxgam.errors import warn
 from jaxgam.estimation import knots
+from jaxgam.estimation.causes import cause, check_start
+from jaxgam.estimation.first_fit import first_fit
 from jaxgam.estimation.outliers import outlier_doubts
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options, run_all
@@ -24,13 +26,13 @@ KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 
 def prepared(study: Study, options: Options) -> Study:
     """The study with a user's likelihood checked, and with the bases that its solver needs."""
-    study = with_checked_family(study)
+    study = with_checked_family(study, options.dtype)
     return with_bases(study) if options.solver == "direct" else study
 
 
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
     """Fit, and fit again while a spline with the default ``k`` asks for other knots."""
-    solution = run_all(study, options)
+    study, solution = first_fit(study, options)
     found, room = _review(study, solution), study.model
     for _ in range(KNOT_ROUNDS):
         revised = study.with_terms(found.terms)
@@ -56,22 +58,24 @@ def _review(study: Study, solution: Solution, retry: bool = True) -> knots.Revie
 
 def report_doubts(study: Study, solution: Solution) -> None:
     """Raise if the fit could not start, and warn of anything else that is wrong with it."""
-    family = study.family
-    if solution.status == Status.NOT_FINITE and not np.isfinite(
-        solution.deviance + solution.score.sum()
-    ):
-        raise ValueError(
-            f"The {family.name} log-likelihood or its gradient is NaN or not finite at the start, "
-            f"where eta = {solution.eta[0, 0]:.3g}. Write it so that every real eta is valid (use "
-            "jnp.exp(eta) for a positive quantity), check that y is in its support, or give "
-            "jg.Family(loglik, start=...)."
-        )
+    check_start(study, solution)
     if not solved(solution.status):
-        warn(f"The fit did not converge in {solution.n_iter} iterations. {solution.status.message}")
+        reason = cause(study, solution) or _advice(study, solution.status)
+        warn(f"The fit did not converge in {solution.n_iter} iterations. {reason}")
     elif doubt := no_optimum(study, solution):
         warn(doubt)
     for message in (*outlier_doubts(study, solution), *study.doubts):
         warn(message)
+
+
+def _advice(study: Study, status: Status) -> str:
+    if study.family.is_users and status == Status.MAX_ITERATIONS:
+        return (
+            "It reached the iteration cap, perhaps from a poor start. Give jg.Family(start=, "
+            "params=) values near the answer, or leave start= out to have one searched for; use "
+            "fewer terms in a shape; or raise max_iter."
+        )
+    return status.message
 
 
 def no_optimum(study: Study, solution: Solution) -> str | None:
@@ -85,7 +89,7 @@ def no_optimum(study: Study, solution: Solution) -> str | None:
                 "the data say nothing of the terms. Predictions are finite, and near that value."
             )
     if solution.status != Status.SEPARATED:
-        return None
+        return cause(study, solution)
     if isinstance(study.family, ZeroInflatedPoisson) and solution.eta[1].max() < NO_EXTRA_ZEROS:
         return (
             "The data have no more zeros than a Poisson count gives, so the log odds of an extra "

@@ -29,7 +29,7 @@ class _Null(NamedTuple):
     offset: Array  # (K, n)
 
     def data(self, level: Array) -> Data:
-        data = self.family.prepare(self.y, self.weights, level)._replace(precision=self.weights)
+        data = self.family.prepare(self.y, self.weights)._replace(precision=self.weights)
         return self.family.refresh(
             data, self.eta(level), self.family.flatten(self.params, level.dtype)
         )

@@ -1,16 +1,16 @@
 """A family is a log-likelihood; scores and weights come from differentiating it."""
 
 import copy
-import hashlib
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from jaxgam.families.functions import Captured, UserFunction, wrap
+from jaxgam.families.links import CapturedLink
 
 Params = dict[str, Any]
 
@@ -21,7 +21,6 @@ class Data(NamedTuple):
     y: Array  # (n,) or (n, columns)
     weights: Array  # (n,)
     saturated: Array  # (n,): each row's largest possible log-likelihood, or 0
-    neutral: Array  # (K,): a valid predictor, which stands in for the rows of weight 0
     extra: Any = None  # a family's own, such as risk sets
     precision: Any = None  # the weights before resampling multiplied them
 
@@ -29,6 +28,14 @@ class Data(NamedTuple):
     def counts(self) -> Array:
         """How often resampling drew each row."""
         return self.weights / jnp.where(self.precision > 0, self.precision, 1)
+
+    def valid(self, eta: Array) -> Array:
+        """Predictors (K, n) in which the rows of weight 0 have those of the first other row.
+
+        They have its response too, so they are in the support whenever it is.
+        """
+        live = self.weights > 0
+        return jnp.where(live, eta, lax.stop_gradient(eta[:, jnp.argmax(live), None]))
 
 
 class Expansion(NamedTuple):
@@ -51,57 +58,6 @@ class Expansion(NamedTuple):
         return jnp.stack([self.weights[k, k] for k in range(len(self.score))])
 
 
-@dataclass(frozen=True)
-class UserFunction:
-    """A user's function, compared by ``key`` when JAX looks for a compiled program."""
-
-    function: Callable[..., Any] = field(compare=False)
-    key: Any
-
-    def __call__(self, *arguments: Any, **params: Any) -> Any:
-        """Call it with those of the parameters that it names."""
-        try:
-            accepted = inspect.signature(self.function).parameters
-        except ValueError:
-            return self.function(*arguments)
-        if not any(one.kind is one.VAR_KEYWORD for one in accepted.values()):
-            params = {name: value for name, value in params.items() if name in accepted}
-        return self.function(*arguments, **params)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return wrap, (self.function,)  # a key means nothing in another process
-
-
-def traced_key(function: Callable[..., Any], program: Any) -> Any:
-    """A key for what a function computes, from its traced program.
-
-    An equal lambda written again then compiles nothing, and one whose global variables have
-    changed is not mistaken for its old self.
-    """
-    digest = hashlib.sha256(str(program).encode())
-    for constant in _constants(program):
-        digest.update(np.asarray(constant).tobytes())
-    # A custom derivative's rule is not in the program's text, so it needs the function itself.
-    rule = getattr(function, "__code__", id(function))
-    return digest.hexdigest(), rule if "custom_" in str(program) else None
-
-
-def _constants(program: Any) -> list[Any]:
-    """The arrays that a program, and the programs inside it, closed over."""
-    found = list(getattr(program, "consts", ()))
-    for equation in program.eqns:
-        found += [one.val for one in equation.invars if hasattr(one, "val")]
-        for inner in jax.tree.leaves(equation.params):
-            found += _constants(inner) if hasattr(inner, "eqns") else []
-    return found
-
-
-def wrap(function: Callable[..., Any] | None) -> UserFunction | None:
-    if function is not None and not callable(function):
-        raise TypeError(f"Expected a function, not {type(function).__name__}.")
-    return None if function is None else UserFunction(function, id(function))
-
-
 class Family:
     """A family made from the log-likelihood of one observation, written in `jax.numpy`.
 
@@ -113,10 +69,16 @@ class Family:
         mean: ``mean(eta, **params)``, the response scale. By default it is ``eta``.
         sample: ``sample(key, eta, **params)`` draws one response, for prediction
             intervals, quantile residuals and the parametric bootstrap.
-        start: the predictor to start from, or ``start(y)`` to compute it. By default 0.
+        start: the predictor to start from, or ``start(y)`` to compute it; ``params`` then
+            start as given. By default, or with a plain 0, both start from the best constant
+            model that a search finds. To start at zero, give ``[0]``.
         information: ``"observed"``, or ``"expected"``, which replaces y by its mean in
             the second derivative. That is exact for an exponential family.
         name: shown in summaries.
+        cdf: ``cdf(y, eta, **params)``, the chance of a response up to the number y, for exact
+            quantiles and quantile residuals.
+
+    A fit keeps these functions as they were when it was made, whatever they close over.
 
     Example:
         >>> Family(lambda y, eta: y * eta - jnp.exp(eta), mean=jnp.exp)
@@ -141,11 +103,17 @@ class Family:
     matched = False  # the strata, not the rows, are the independent units
     refreshes = False  # `refresh` is needed before the loss can be evaluated
     has_likelihood = True
+    variance_power = 0  # of the mean, in the variance of a family that has a scale
     discrete = False
     binary = False  # a user's likelihood, whose response turned out to be 0 or 1
     levels: tuple[str, ...] = ()  # the categories of the response, if it has any
-    _mean: UserFunction | None = None
-    _sample: UserFunction | None = None
+    seeks_start = False  # a user's likelihood, whose start is still to be found
+    # The user's functions: each a `UserFunction`, until a fit makes it `Captured`.
+    _loglik: Any = None
+    _mean: Any = None
+    _sample: Any = None
+    _start: Any = None
+    _cdf: Any = None
 
     def __init__(
         self,
@@ -154,19 +122,21 @@ class Family:
         params: Mapping[str, Any] | None = None,
         mean: Callable[..., Any] | None = None,
         sample: Callable[..., Any] | None = None,
-        start: Any = 0.0,
+        start: Any = None,
         information: str = "observed",
         name: str = "custom",
+        cdf: Callable[..., Any] | None = None,
     ) -> None:
         if information not in ("observed", "expected"):
             raise ValueError(f"information must be 'observed' or 'expected', not {information!r}.")
         if information == "expected" and mean is None:
             raise ValueError("information='expected' needs mean=, the mean of y given eta.")
-        self._loglik: Any = wrap(loglik)
-        self._mean, self._sample = wrap(mean), wrap(sample)
+        self._loglik = UserFunction(loglik)
+        self._mean, self._sample, self._cdf = wrap(mean), wrap(sample), wrap(cdf)
         self._start = wrap(start) if callable(start) else None
+        self.seeks_start = start is None or (isinstance(start, int | float) and start == 0)
         self.params = {key: floats(value) for key, value in (params or {}).items()}
-        self.constants = {"start": floats(0.0 if callable(start) else start)}
+        self.constants = {"start": floats(0.0 if start is None or callable(start) else start)}
         self.information, self.has_expected = information, information == "expected"
         self.name = name
 
@@ -181,6 +151,15 @@ class Family:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
+
+    @property
+    def is_users(self) -> bool:
+        """Whether the likelihood is a function of the user's, of which nothing is known."""
+        return self._loglik is not None
+
+    @property
+    def has_cdf(self) -> bool:
+        return self._cdf is not None or type(self).cdf is not Family.cdf
 
     @property
     def separable(self) -> bool:
@@ -219,7 +198,7 @@ class Family:
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         """The log-likelihood, less anything that is free of eta and the parameters."""
-        return self._loglik.function(y, eta, **params)
+        return self._loglik(y, eta, **params)
 
     def saturated(self, y: Array, **params: Array) -> Array:
         """The largest value of `loglik` over eta; 0 where that is not known."""
@@ -243,6 +222,11 @@ class Family:
             )
         return self._sample(key, eta, **params)
 
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        """The chance of a response up to y. It is asked only of a family that `has_cdf`."""
+        shape = self._cdf.shapes[0]
+        return self._cdf(jnp.broadcast_to(y, shape), eta, **params).reshape(())
+
     def expected_weights(self, eta: Array, **params: Array) -> Array:
         """The expected information about eta."""
         return -jax.hessian(self.loglik, 1)(self.mean(eta, **params), eta, **params)
@@ -251,13 +235,15 @@ class Family:
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         """A constant predictor and parameters to start from."""
-        return (self._start(y) if self._start else self.constants["start"]), self.params
+        if self._start is None:
+            return self.constants["start"], self.params
+        return self._start(jnp.resize(y, self._start.shapes[0])), self.params  # without padding
 
-    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+    def prepare(self, y: Array, weights: Array) -> Data:
         """The loop's view of the observations."""
         # A family with parameters is fitted by its likelihood: its deviance moves with them.
         saturated = jnp.zeros_like(weights) if self.params else jax.vmap(self.saturated)(y)
-        return Data(y, weights, saturated.astype(weights.dtype), neutral)
+        return Data(y, weights, saturated.astype(weights.dtype))
 
     def refresh(self, data: Data, eta: Array, theta: Array) -> Data:
         """The data, with whatever is estimated anew for each iteration and held within it."""
@@ -265,7 +251,7 @@ class Family:
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         """Each row's deviance, or −2 × its log-likelihood."""
-        eta = jnp.where(data.weights > 0, eta, data.neutral[:, None])
+        eta = data.valid(eta)
         rows = self.over_rows(self.loglik, data, params, by_row(eta)).astype(eta.dtype)
         return 2 * self.repeats(data.weights, data.precision) * (data.saturated - rows)
 
@@ -313,7 +299,7 @@ class Family:
             cross, param_weights = jax.vmap(curvature, (None, 0))(jnp.zeros_like(eta), units)
         if expected:
             params = self.unflatten(theta)
-            safe = jnp.where(data.weights > 0, eta, data.neutral[:, None])
+            safe = data.valid(eta)
             rows = jax.vmap(lambda one: self.expected_weights(one, **params))(by_row(safe))
             weights = data.weights * rows.reshape(-1, len(eta), len(eta)).transpose(1, 2, 0)
         return Expansion(loss, -slope, weights, -param_slope, cross, param_weights)
@@ -366,12 +352,6 @@ class Family:
         """The parameters on the scale that people quote."""
         return params
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        """The response's distribution, as an object with SciPy's `cdf` and `ppf`, or None."""
-        return None
-
     def describe(self) -> str:
         """The family, for a summary."""
         return self.name
@@ -416,15 +396,18 @@ def require_numbers(y: np.ndarray, levels: tuple[str, ...], label: str, family: 
 
 
 def _register(cls: type[Family]) -> None:
-    leaves = ("params", "constants")
+    def holds_arrays(name: str, value: Any) -> bool:
+        return name in ("params", "constants") or isinstance(value, Captured | CapturedLink)
 
-    def flatten(family: Family) -> tuple[tuple[Params, Params], tuple]:
-        static = sorted(item for item in vars(family).items() if item[0] not in leaves)
-        return (family.params, family.constants), tuple(static)
+    def flatten(family: Family) -> tuple[tuple[Params], tuple]:
+        arrays = {name: part for name, part in vars(family).items() if holds_arrays(name, part)}
+        return (arrays,), tuple(
+            sorted(item for item in vars(family).items() if item[0] not in arrays)
+        )
 
-    def unflatten(static: tuple, children: tuple[Params, Params]) -> Family:
+    def unflatten(static: tuple, children: tuple[Params]) -> Family:
         family = object.__new__(cls)
-        vars(family).update(static, params=children[0], constants=children[1])
+        vars(family).update(static, **children[0])
         return family
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

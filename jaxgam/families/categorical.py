@@ -122,6 +122,9 @@ class Ordinal(Categorical):
     def mean(self, eta: Array, **params: Array) -> Array:
         return jnp.diff(lax.logistic(self.report(params)["thresholds"] - eta), prepend=0, append=1)
 
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return jnp.sum(self.mean(eta, **params), where=jnp.arange(len(self.levels)) <= y)
+
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         cuts = logit(jnp.cumsum(self._shares(y, weights))[:-1])
         return 0.0, {"raw_thresholds": jnp.concatenate([cuts[:1], jnp.log(jnp.diff(cuts))])}

@@ -85,7 +85,7 @@ class Cox(PartialLikelihood):
             raise ValueError(f"{label!r} has no events: every row is censored.")
         return self, y, weights
 
-    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+    def prepare(self, y: Array, weights: Array) -> Data:
         if y.ndim != 2:
             raise ValueError(
                 "For the cox family, y has the columns time, event and perhaps stratum."
@@ -103,7 +103,7 @@ class Cox(PartialLikelihood):
         sets = _RiskSets(
             order, lax.cummax(jnp.where(new_stratum, rows, 0)), start, end, share, mass
         )
-        return Data(y, weights, jnp.zeros_like(weights), neutral, sets)
+        return Data(y, weights, jnp.zeros_like(weights), sets)
 
     def _risks(self, data: Data, eta: Array) -> tuple[Array, Array]:
         """In sorted order: eta less its greatest value, and the total risk that each row meets."""
@@ -135,8 +135,11 @@ class Cox(PartialLikelihood):
         expected = data.weights * data.y[:, 1] - score
         return columns.T @ (expected[:, None] * columns) - means.T @ means
 
-    def hazard_steps(self, y: Array, weights: Array, eta: Array) -> Array:
-        """What each row's event adds to the cumulative hazard at the greatest eta."""
-        data = self.prepare(y, weights, eta[:, 0])
-        steps = data.extra.mass / self._risks(data, eta)[1]
-        return jnp.zeros_like(steps).at[data.extra.order].set(steps)
+    def hazard_steps(self, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+        """What each row's event adds to the cumulative hazard at the greatest eta.
+
+        Then comes what it adds to that hazard's variance, if eta were known.
+        """
+        data = self.prepare(y, weights)
+        total, back = self._risks(data, eta)[1], jnp.argsort(data.extra.order)
+        return (data.extra.mass / total)[back], (data.extra.mass / total**2)[back]

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array, lax
-from jax.scipy.special import logsumexp, polygamma, xlogy
+from jax.scipy.special import betainc, gammainc, logsumexp, polygamma, xlogy
 
 from jaxgam.families.base import Params, floats, weighted_mean
 from jaxgam.families.exponential import Linked, Poisson, draw_poisson
@@ -144,11 +143,10 @@ class NegativeBinomial(Parametrised, Poisson):
         theta, (first, second) = self.shape(params)["theta"], jax.random.split(key)
         return draw_poisson(second, self.mean(eta) * jax.random.gamma(first, theta) / theta)
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        theta = float(self.shape(params)["theta"])
-        return scipy.stats.nbinom(theta, theta / (theta + self.mean(jnp.asarray(eta))))
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        theta = self.shape(params)["theta"]
+        chance = theta / (theta + self.mean(eta))
+        return jnp.where(y < 0, 0, betainc(theta, jnp.floor(y) + 1, chance))
 
 
 class Dispersed(Parametrised):
@@ -254,6 +252,17 @@ class Tweedie(Dispersed):
         total = jax.random.gamma(second, jnp.maximum(jumps, 1) * (2 - p) / (p - 1))
         return jnp.where(jumps > 0, total * phi * (p - 1) * mean ** (p - 1), 0)
 
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        """A mean over the Poisson number of jumps, at an even stride where those are many."""
+        shape, mean = self.shape(self.row_params(params, weight)), self.mean(eta)
+        phi, p = shape["phi"], shape["power"]
+        rate, unit = mean ** (2 - p) / (phi * (2 - p)), phi * (p - 1) * mean ** (p - 1)
+        stride = jnp.ceil(jnp.sqrt(rate) / 5)
+        jumps = jnp.maximum(jnp.round(rate) - 30 * stride, 0) + stride * jnp.arange(61)
+        chances = jax.nn.softmax(jumps * jnp.log(rate) - lax.lgamma(jumps + 1))
+        below = gammainc(jnp.maximum(jumps, 1) * (2 - p) / (p - 1), jnp.maximum(y, 0) / unit)
+        return jnp.where(y < 0, 0, chances @ jnp.where(jumps > 0, below, 1))
+
 
 class Beta(Parametrised):
     """Values strictly between 0 and 1, with variance ``mean (1 − mean) / (1 + precision)``."""
@@ -316,10 +325,8 @@ class Beta(Parametrised):
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         return jnp.clip(jax.random.beta(key, *self._ab(eta, params)), 1e-15, 1 - 1e-15)
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        return scipy.stats.beta(*self._ab(jnp.asarray(eta), params))
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return betainc(*self._ab(eta, params), jnp.clip(y, 0, 1))
 
 
 class StudentT(Dispersed):
@@ -368,8 +375,8 @@ class StudentT(Dispersed):
         shape = self.shape(self.row_params(params, weight))
         return self.mean(eta) + shape["sigma"] * jax.random.t(key, shape["df"])
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        shape = self.shape(self.row_params(params, jnp.asarray(weights)))
-        return scipy.stats.t(shape["df"], self.mean(jnp.asarray(eta)), shape["sigma"])
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = self.shape(self.row_params(params, weight))
+        df, z = shape["df"], (y - self.mean(eta)) / shape["sigma"]
+        tail = betainc(df / 2, 0.5, df / (df + z**2)) / 2
+        return jnp.where(z < 0, tail, 1 - tail)

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, log_ndtr, ndtr, xlogy
 
 from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
 from jaxgam.families.links import LINKS, LinkLike, as_link
+
+WHOLE = 1e-9  # a share of the trials, times their number, is a whole number to within this
 
 
 class Linked(Family):
@@ -90,10 +91,8 @@ class Gaussian(Linked):
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         return self.mean(eta) + jnp.sqrt(scale / weight) * jax.random.normal(key, dtype=eta.dtype)
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        return scipy.stats.norm(self.mean(jnp.asarray(eta)), np.sqrt(scale / weights))
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return ndtr((y - self.mean(eta)) * jnp.sqrt(weight / scale))
 
 
 class Binomial(Linked):
@@ -145,11 +144,11 @@ class Binomial(Linked):
         super().adapt(y, weights, (), label)
         return self.replace(levels=levels), y, weights
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        trials = np.maximum(np.round(weights), 1)
-        return _Rate(scipy.stats.binom(trials, self.mean(jnp.asarray(eta))), trials)
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        trials = jnp.maximum(jnp.round(weight), 1)
+        hits = jnp.floor(y * trials + WHOLE)
+        between = betainc(trials - hits, hits + 1, jnp.exp(self.link.log1m(eta)))
+        return jnp.select([hits < 0, hits >= trials], [0.0, 1.0], between)
 
 
 class Poisson(Linked):
@@ -179,10 +178,8 @@ class Poisson(Linked):
     def supports(self, y: np.ndarray) -> np.ndarray:
         return y >= 0
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        return scipy.stats.poisson(self.mean(jnp.asarray(eta)))
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return poisson_cdf(y, self.mean(eta))
 
 
 class Gamma(Linked):
@@ -191,6 +188,7 @@ class Gamma(Linked):
 
     name = "gamma"
     has_scale = True
+    variance_power = 2
     default_link = "inverse"
     concave_links = ("inverse", "log")
     support = "positive values"
@@ -212,12 +210,9 @@ class Gamma(Linked):
     def supports(self, y: np.ndarray) -> np.ndarray:
         return y > 0
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        return scipy.stats.gamma(
-            weights / scale, scale=self.mean(jnp.asarray(eta)) * scale / weights
-        )
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape = weight / scale
+        return gammainc(shape, jnp.maximum(y, 0) * shape / self.mean(eta))
 
 
 class InverseGaussian(Linked):
@@ -226,6 +221,7 @@ class InverseGaussian(Linked):
 
     name = "inverse_gaussian"
     has_scale = True
+    variance_power = 3
     default_link = "inverse_squared"
     concave_links = ("inverse_squared", "inverse")
     support = "positive values"
@@ -245,12 +241,11 @@ class InverseGaussian(Linked):
     def supports(self, y: np.ndarray) -> np.ndarray:
         return y > 0
 
-    def distribution(
-        self, eta: np.ndarray, weights: np.ndarray, scale: float, params: Params
-    ) -> Any:
-        return scipy.stats.invgauss(
-            self.mean(jnp.asarray(eta)) * scale / weights, scale=weights / scale
-        )
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        shape, mean = weight / scale, self.mean(eta)
+        root = jnp.sqrt(shape / y)
+        far = jnp.exp(2 * shape / mean + log_ndtr(-root * (y / mean + 1)))
+        return jnp.where(y > 0, ndtr(root * (y / mean - 1)) + far, 0)
 
 
 class _Quasi(Family):
@@ -259,7 +254,7 @@ class _Quasi(Family):
     has_scale = True
     has_likelihood = False
     sample = Family.sample
-    distribution = Family.distribution
+    cdf = Family.cdf
 
 
 class QuasiPoisson(_Quasi, Poisson):
@@ -274,17 +269,8 @@ class QuasiBinomial(_Quasi, Binomial):
     name = "quasibinomial"
 
 
-class _Rate:
-    """The distribution of a count divided by its number of trials."""
-
-    def __init__(self, counts: Any, trials: np.ndarray) -> None:
-        self.counts, self.trials = counts, trials
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self.counts.cdf(y * self.trials + 1e-9)
-
-    def ppf(self, probability: np.ndarray) -> np.ndarray:
-        return self.counts.ppf(probability) / self.trials
+def poisson_cdf(y: Array, mean: Array) -> Array:
+    return jnp.where(y < 0, 0, gammaincc(jnp.floor(y) + 1, mean))
 
 
 def draw_poisson(key: Array, mean: Array) -> Array:

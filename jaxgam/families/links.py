@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,7 +43,9 @@ class Link:
         return self.name if self in LINKS.values() else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (as_link, (self.name,)) if self.built_in_name else (Link, tuple(vars(self).values()))
+        if self.built_in_name:
+            return as_link, (self.name,)
+        return type(self), tuple(vars(self).values())
 
     def log(self, eta: Array) -> Array:
         """``log(mean)``."""
@@ -58,6 +61,16 @@ class Link:
             return self.link(mean)
         grid = jnp.sinh(jnp.linspace(-20, 20, 4000, dtype=mean.dtype))
         return grid[jnp.nanargmin(jnp.abs(jax.vmap(self.inverse)(grid) - mean))]
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["inverse", "link", "log_mean", "log_complement"],
+    meta_fields=["name"],
+)
+@dataclass(frozen=True)
+class CapturedLink(Link):
+    """A user's link, with its functions as they were at a fit."""
 
 
 def _cloglog_log_mean(eta: Array) -> Array:

@@ -38,7 +38,7 @@ class ConditionalLogistic(PartialLikelihood):
             raise ValueError(f"No set has both a case and a control in {label!r}.")
         return self.replace(levels=levels, most=int(cases.max())), y, weights
 
-    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+    def prepare(self, y: Array, weights: Array) -> Data:
         if not self.most:
             raise ValueError(f"The {self.name} family learns its sets in gam; use that.")
         sets = jnp.where(weights > 0, y[:, 1], -1)
@@ -46,7 +46,7 @@ class ConditionalLogistic(PartialLikelihood):
         first = jnp.diff(sets[order], prepend=-2) != 0
         number = jnp.cumsum(first) - 1
         cases = jnp.zeros_like(weights).at[number].add(y[order, 0])[number]
-        return Data(y, weights, jnp.zeros_like(weights), neutral, (order, first, cases))
+        return Data(y, weights, jnp.zeros_like(weights), (order, first, cases))
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         order, first, cases = data.extra

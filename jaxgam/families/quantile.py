@@ -230,9 +230,9 @@ class Quantile(Family):
         level = jnp.clip(self.constants["level"], second, 1 - second)
         return weighted_quantile(y, weights, level), {}
 
-    def prepare(self, y: Array, weights: Array, neutral: Array) -> Data:
+    def prepare(self, y: Array, weights: Array) -> Data:
         gaps = _gaps(lax.stop_gradient(y), weights > 0)
-        return super().prepare(y, weights, neutral)._replace(extra=_Corner(gaps))
+        return super().prepare(y, weights)._replace(extra=_Corner(gaps))
 
     def deviances(self, data: Data, eta: Array, params: Params) -> Array:
         return super().loss(data, eta, params)

@@ -19,12 +19,11 @@ from jaxgam.families.base import (
     Expansion,
     Family,
     Params,
-    UserFunction,
     floats,
-    traced_key,
     weighted_mean,
 )
 from jaxgam.families.exponential import Binomial, Poisson
+from jaxgam.families.functions import UserFunction
 from jaxgam.families.names import FamilyLike, as_family
 
 MAD = 0.6745  # the median of |z|, rounded as in R's rlm
@@ -96,7 +95,7 @@ class Robust(Family):
         if callable(rho):
             if k is not None:
                 raise ValueError("k is for 'huber' and 'bisquare'. Build it into your own rho.")
-            self.rho = UserFunction(rho, traced_key(rho, jax.make_jaxpr(rho)(1.0)))
+            self.rho = UserFunction(rho)
         else:
             check_choice(rho, _RHO, "rho")
             k = _RHO[rho][1] if k is None else k
@@ -112,6 +111,10 @@ class Robust(Family):
     @property
     def separable(self) -> bool:
         return self.base.separable
+
+    @property
+    def has_cdf(self) -> bool:
+        return self.base.has_cdf
 
     def around(self, base: Family) -> "Robust":
         """The same damping of another family."""
@@ -145,6 +148,9 @@ class Robust(Family):
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         return self.base.sample(key, eta, weight, scale, **params)
 
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return self.base.cdf(y, eta, weight, scale, **params)
+
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         if self.base.has_deviance and not self.discrete:  # an outlier must not drag the start
             y = jnp.clip(y, *weighted_quantile(y, weights, np.array([0.1, 0.9])))
@@ -159,9 +165,6 @@ class Robust(Family):
     def report(self, params: Params) -> Params:
         return self.base.report(params)
 
-    def distribution(self, eta: Any, weights: Any, scale: float, params: Params) -> Any:
-        return self.base.distribution(eta, weights, scale, params)
-
     def describe(self) -> str:
         rho = f"{self.rho}, k={self.constants['k']:g}" if self.rho in _RHO else "your own rho"
         return f"robust ({rho}) {self.base.describe()}"
@@ -172,7 +175,7 @@ class Robust(Family):
             return _RHO[self.rho][0](square, self.constants["k"])
         tiny = 1e-8
         r = jnp.sqrt(jnp.where(square > tiny, square, tiny))
-        return 2 * jax.vmap(self.rho.function)(r) * jnp.where(square > tiny, 1, square / tiny)
+        return 2 * jax.vmap(self.rho)(r) * jnp.where(square > tiny, 1, square / tiny)
 
     def _best(self, data: Data, eta: Array, params: Params) -> Array | None:
         """The predictor at which each row's own likelihood peaks, by a pattern search."""
@@ -276,7 +279,7 @@ class Robust(Family):
                 trials * chance @ (damped - bias) ** 2,
             )
 
-        safe = jnp.where(data.weights > 0, eta[0], data.neutral[0])
+        safe = data.valid(eta)[0]
         bias, curvature, variance = data.weights * jnp.stack(
             jax.vmap(moments)(safe, data.precision)
         )
@@ -288,6 +291,11 @@ class Robust(Family):
     ) -> Expansion:
         local = super().expand(data, eta, theta, held=held)
         return local._replace(weights=data.extra.weights, cross=jnp.zeros_like(local.cross))
+
+
+def with_base(family: Family, base: Family) -> Family:
+    """A family with another in the place of its `base_of`."""
+    return family.around(base) if isinstance(family, Robust) else base
 
 
 def base_of(family: Family) -> Family:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
 from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
-from jaxgam.families.exponential import draw_poisson
+from jaxgam.families.exponential import draw_poisson, poisson_cdf
 from jaxgam.families.links import softplus
 
 
@@ -47,6 +48,9 @@ class GaussianLocationScale(_Two):
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         return eta[0] + jnp.exp(eta[1]) * jax.random.normal(key, dtype=eta.dtype)
 
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        return ndtr((y - eta[0]) * jnp.exp(-eta[1]))
+
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = weighted_mean(y, weights)
         return jnp.stack([mean, jnp.log(weighted_mean((y - mean) ** 2, weights)) / 2]), {}
@@ -76,6 +80,10 @@ class ZeroInflatedPoisson(_Two):
         first, second = jax.random.split(key)
         extra = jax.random.bernoulli(first, lax.logistic(eta[1]))
         return jnp.where(extra, 0, draw_poisson(second, jnp.exp(eta[0])))
+
+    def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
+        extra = lax.logistic(eta[1])
+        return (y >= 0) * extra + (1 - extra) * poisson_cdf(y, jnp.exp(eta[0]))
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         zeros = jnp.clip(weighted_mean(y == 0, weights) / 2, 0.02, 0.98)

@@ -220,7 +220,7 @@ class Backfit:
         )
         change, theta = jnp.split(change, [point.coef.size])
         if theta.size and not self.settings.hold_params:
-            bounded = bound_params(theta, expansion.param_score)
+            bounded = bound_params(theta, expansion.param_score, point.theta)
             change, theta = change * jnp.max(jnp.abs(bounded) / (jnp.abs(theta) + 1e-30)), bounded
         eta = design.evaluate(change)
         gain = jnp.sum(eta * expansion.score) + theta @ expansion.param_score

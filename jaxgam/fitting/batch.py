@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgam.families.base import Family
+from jaxgam.fitting.constant import started
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs
 from jaxgam.fitting.local_scoring import local_scoring
@@ -47,7 +48,9 @@ def fit_chunk(
 
     def fit_member(fields: dict[str, Any]) -> tuple[Array, ...]:
         solver = None if inverse is None else Shared(inverse)
-        state = local_scoring(design, family, common._replace(**fields), max_iter, settings, solver)
+        inputs = common._replace(**fields)
+        own = started(family, inputs.y, inputs.weights, inputs.offset)
+        state = local_scoring(design, own, inputs, max_iter, settings, solver)
         theta = family.flatten(state.params, state.coef.dtype)
         return state.coef, theta, state.lam, state.deviance, state.status, state.n_iter
 

@@ -20,9 +20,12 @@ from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
 MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
+LIMIT_SHARE, LIMIT_GAIN = 0.04, 2e-3  # so long a step, for so little deviance, is towards a limit
+PARAM_SHARE = 0.25  # of its size, by which one that is too large to be a logarithm may move
 # Weights that have all changed by less than this share keep their Gram matrix. Only the chosen lam
 # feels it, and by less still. Binned cross products are no better than the second anyway.
 SAME_WEIGHTS, SAME_BINNED_WEIGHTS = 1e-5, 1e-2
+STALENESS = 10  # times those shares is the most that an old Gram matrix can mislead by
 
 
 def information(
@@ -109,23 +112,22 @@ class Direct:
 
         penalty = lam @ design.penalty
         gradient = score - penalty * point.coef
-        change, theta_change = solve(gradient), 0 * point.theta
-        decrement, slope = gradient @ change, jnp.zeros((), gram.dtype)
+        change = solve(gradient)
+        params = _ParamStep(change, 0 * point.theta, 0, 0, False)
         if point.theta.size and not self.settings.hold_params:
-            change, theta_change, extra, slope = _with_params(
-                design, expansion, solve, change, search if self.settings.method == "reml" else None
-            )
-            decrement += extra
+            tilts = search if self.settings.method == "reml" else None
+            params = _with_params(problem, point, expansion, solve, change, tilts)
         return Step(
-            change,
-            theta_change,
-            design.evaluate(change),
+            params.coef,
+            params.theta,
+            design.evaluate(params.coef),
             lam,
-            decrement,
-            slope + (penalty * point.coef) @ change,
-            (penalty * change) @ change,
+            gradient @ change + params.decrement,
+            params.slope + (penalty * point.coef) @ params.coef,
+            (penalty * params.coef) @ params.coef,
             settled,
             Memory(search) if moved is None else Memory(search, weights, whole),
+            params.rises,
         )
 
     def _weights_at(self, problem: Problem, eta: Array, theta: Array) -> Array:
@@ -196,33 +198,65 @@ def _renewed(moved: Array | None, make: Callable[[], Any], old: Any) -> Any:
     return make() if moved is None else replaced_if(moved, old, make)
 
 
+class _ParamStep(NamedTuple):
+    """The fields of a `Step` that the family's parameters change, or add to."""
+
+    coef: Array
+    theta: Array
+    decrement: Any
+    slope: Any
+    rises: Any
+
+
 def _with_params(
-    design: Design,
+    problem: Problem,
+    point: Point,
     expansion: Expansion,
     solve: Callable[[Array], Array],
     change: Array,
     memory: selection.Memory | None,
-) -> tuple[Array, Array, Array, Array]:
+) -> _ParamStep:
     """Extend a step to the family's parameters, by eliminating the coefficients.
 
     Under REML the parameters also answer to ``log det H``, which corrects them for the
     degrees of freedom that the terms use.
     """
+    design = problem.design
     cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
     response = solve(cross.T)
     tilt = (memory.theta_tilt - memory.tilt @ response) / 2 if memory else 0 * expansion.param_score
     gradient = expansion.param_score - tilt - cross @ change
-    step = dense.absolute_solve(expansion.param_weights - cross @ response, gradient)
+    curvature = expansion.param_weights - cross @ response
+    if problem.family.is_users:
+        moving = ~_at_limit(point.theta, gradient, jnp.diagonal(curvature))
+        gradient = jnp.where(moving, gradient, 0)
+        curvature = jnp.where(moving & moving[:, None], curvature, jnp.diag(~moving))
+    step = dense.absolute_solve(curvature, gradient)
     decrement = gradient @ step
-    step = bound_params(step, gradient)
-    return change - response @ step, step, decrement, tilt @ step
+    step = bound_params(step, gradient, point.theta)
+    rises: Any = False
+    if problem.family.is_users:
+        own = jnp.abs(jnp.diagonal(expansion.param_weights))
+        slack = STALENESS * (SAME_BINNED_WEIGHTS if design.binned else SAME_WEIGHTS) * own
+        rises = jnp.isnan(dense.cholesky(curvature, slack)[-1, -1])
+    return _ParamStep(change - response @ step, step, decrement, tilt @ step, rises)
 
 
-def bound_params(step: Array, gradient: Array) -> Array:
+def _at_limit(theta: Array, gradient: Array, curvature: Array) -> Array:
+    """Which parameters are on their way to infinity with next to nothing left to gain.
+
+    They stop, since further out a user's formula may cancel to noise.
+    """
+    outward = (jnp.abs(theta) > MAX_PARAM_STEP) & (gradient * theta > 0)
+    step = jnp.abs(gradient / curvature)
+    return outward & (step > LIMIT_SHARE * jnp.abs(theta)) & (jnp.abs(gradient) * step < LIMIT_GAIN)
+
+
+def bound_params(step: Array, gradient: Array, theta: Array) -> Array:
     """Shorten a step that is long although the likelihood is nearly flat along it."""
-    longest = jnp.max(jnp.abs(step))
-    shortened = MAX_PARAM_STEP / jnp.maximum(longest, MAX_PARAM_STEP)
-    return step * jnp.where(gradient @ step < FLAT_SLOPE * longest, shortened, 1)
+    longest = jnp.max(jnp.abs(step) / jnp.maximum(MAX_PARAM_STEP, PARAM_SHARE * jnp.abs(theta)))
+    is_flat = gradient @ step < FLAT_SLOPE * MAX_PARAM_STEP * longest
+    return step / jnp.where(is_flat, jnp.maximum(longest, 1), 1)
 
 
 def _match_targets(design: Design, gram: Array, lam: Array) -> Array:

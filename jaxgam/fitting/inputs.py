@@ -4,7 +4,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgam.families.base import Family
 from jaxgam.fitting import separation
@@ -69,16 +69,15 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
         live.reshape(-1, *[1] * (inputs.y.ndim - 1)), inputs.y, inputs.y[jnp.argmax(live)]
     )
     offset = jnp.where(live | jnp.isfinite(offset), offset, 0)
-    neutral, params = family.start(y, weights)
-    neutral = jnp.broadcast_to(jnp.asarray(neutral, dtype), len(offset))
-    level = neutral - offset @ weights / jnp.sum(weights)
+    start, params = family.start(y, weights)
+    level = jnp.broadcast_to(jnp.asarray(start, dtype), len(offset))
+    level -= offset @ weights / jnp.sum(weights)
     coef = jnp.where(inputs.warm, inputs.start.coef, level @ design.constant)
     theta = jnp.where(inputs.warm, inputs.start.theta, family.flatten(params, dtype))
     lam = jnp.where(jnp.isnan(inputs.lam), inputs.start.lam, inputs.lam) * design.lam_unit
     lam = jnp.minimum(lam, largest_lam(weights))
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
-    data = family.prepare(y, weights, lax.stop_gradient(neutral))
-    data = data._replace(precision=inputs.precision)
+    data = family.prepare(y, weights)._replace(precision=inputs.precision)
     origin = level[:, None] + offset
     informed = inputs.warm | (family.quadratic and design.solver == "direct")
     problem = Problem(design, family, data, is_open, inputs.observations, origin, informed)

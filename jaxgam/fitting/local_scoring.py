@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion, Family, by_row
-from jaxgam.fitting import safeguards, separation
+from jaxgam.fitting import saddles, safeguards, separation
 from jaxgam.fitting.backfit import Backfit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import Direct
@@ -35,6 +35,8 @@ MAX_HALVINGS = 100
 LOOSE_TOLERANCE = 1e-6  # of the decrement: a thousandth of a standard error, squared
 # Rounding errors, in units of the precision, that a predictor and a sum over rows may hold.
 PREDICTOR_ERRORS, SUM_ERRORS = 16, 64
+FORMULA_ERROR = 1e-8  # the share of a user's log-likelihood that cancellation may have taken
+LARGEST_FLOOR = 1e-3  # in deviance
 
 
 class _Loop(NamedTuple):
@@ -123,15 +125,18 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) 
     length = step_length(problem, solver, loop.point, working, step)
 
     progress = safeguards.record(loop.progress, step, length, is_solved, may_retry)
-    return _Loop(
+    after = _Loop(
         take_step(loop.point, step, safeguards.damped(problem, loop.progress, length)),
         step.memory,
         progress,
         loop.iteration + 1,
         loop.n_iter + 1,
-        stopping_rule(problem, loop, step, is_solved, length, may_retry, progress),
+        stopping_rule(problem, solver, loop, step, is_solved, length, may_retry, progress),
         loop.separated | _runs_away(problem, settings, loop, exact, step, is_solved),
     )
+    if not (problem.family.is_users and solver.searches) or settings.hold_params:
+        return after
+    return _leave_if_saddle(problem, loop.point, working._replace(expansion=exact), step, after)
 
 
 def working_response(problem: Problem, point: Point, settings: Settings) -> Expansion:
@@ -145,6 +150,8 @@ def working_model(problem: Problem, loop: _Loop, expansion: Expansion) -> Workin
     """The weighted least squares problem, with the scales that its solution is judged on."""
     deviance, magnitude = jnp.sum(expansion.loss), _magnitude(expansion, loop.point)
     floor = (PREDICTOR_ERRORS * epsilon(deviance)) ** 2 * magnitude
+    if problem.family.is_users:  # at the edge of a support, the weights have no bound
+        floor = jnp.minimum(floor, LARGEST_FLOOR + epsilon(floor) * jnp.abs(deviance))
     floor += float(jnp.finfo(magnitude.dtype).tiny) ** 0.5
     if problem.family.has_scale:
         scale = (jnp.abs(deviance) + floor) / problem.observations
@@ -167,9 +174,9 @@ def step_length(
     finite, family, data = jnp.isfinite(step.decrement), problem.family, problem.data
     if not solver.searches:
         return jnp.asarray(finite, working.deviance.dtype)
-    size = jnp.sum(jnp.abs(working.expansion.loss) + jnp.abs(data.weights * data.saturated))
-    rounding = SUM_ERRORS * epsilon(size) * (size + _magnitude(working.expansion, point))
-    ceiling = working.deviance + rounding + working.floor
+    ceiling = working.deviance + _rounding(problem, point, working)
+    if family.is_users and solver.exact_curvature:
+        ceiling += FORMULA_ERROR * jnp.sum(jnp.abs(working.expansion.loss))
 
     def halve(search: _Search) -> _Search:
         length = search.length / 2
@@ -217,6 +224,7 @@ def equations_solved(
 
 def stopping_rule(
     problem: Problem,
+    solver: Solver,
     loop: _Loop,
     step: Step,
     is_solved: Array,
@@ -226,8 +234,14 @@ def stopping_rule(
 ) -> Array:
     """The status after this iteration. A failed step ends nothing if a safer one remains."""
     lam_settled = step.settled | separation.holds_lam(problem, loop.iteration)
+    converged, saddle = is_solved & lam_settled, jnp.zeros((), bool)
+    if problem.family.is_users and solver.searches and solver.exact_curvature:
+        indefinite = loop.progress.solved & may_retry & ~jnp.isfinite(step.decrement)
+        converged &= may_retry | problem.family.has_expected
+        saddle = indefinite | (converged & step.rises)
     endings = {
-        Status.CONVERGED: is_solved & lam_settled,
+        Status.SADDLE: saddle,
+        Status.CONVERGED: converged,
         Status.NOT_FINITE: ~jnp.isfinite(step.decrement) & ~may_retry,
         Status.NO_DESCENT: ~(length > 0) & ~may_retry,
         Status.CYCLING: safeguards.cycles(problem, progress),
@@ -239,6 +253,28 @@ def stopping_rule(
 def _magnitude(expansion: Expansion, point: Point) -> Array:
     """The size of the predictors, in units of deviance."""
     return jnp.sum(jnp.abs(expansion.own_weights) * point.eta**2)
+
+
+def _rounding(problem: Problem, point: Point, working: WorkingModel) -> Array:
+    """The most that rounding error can add to the deviance."""
+    data, magnitude = problem.data, _magnitude(working.expansion, point)
+    size = jnp.sum(jnp.abs(working.expansion.loss) + jnp.abs(data.weights * data.saturated))
+    if problem.family.is_users:
+        magnitude = jnp.minimum(magnitude, size / epsilon(size) ** 0.5)
+    return SUM_ERRORS * epsilon(size) * (size + magnitude) + working.floor
+
+
+def _leave_if_saddle(
+    problem: Problem, point: Point, working: WorkingModel, step: Step, after: _Loop
+) -> _Loop:
+    """If the loop ends or lingers at ``point`` with a better one in sight, it goes on from that."""
+    ends = (after.status == Status.CONVERGED) | (after.status == Status.SADDLE)
+    lingers = ~jnp.isfinite(step.decrement) & (after.iteration > saddles.PATIENCE)
+    slack = _rounding(problem, point, working)
+    better, leaves = saddles.leave(problem, point, working.expansion, ends | lingers, slack)
+    progress = safeguards.start(jnp.zeros((), bool), point.coef.dtype)
+    onward = after._replace(point=better, progress=progress, status=0 * after.status + RUNNING)
+    return jax.tree.map(lambda new, old: jnp.where(leaves, new, old), onward, after)
 
 
 def _runs_away(

@@ -4,17 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxgam.families.base import Expansion
 from jaxgam.fitting import separation
+from jaxgam.fitting.saddles import constant_curvature
 from jaxgam.fitting.state import Problem, Settings, Solver, Step
+from jaxgam.linalg import dense
 
 # A step cut to less than `POOR_STEP` shows that the true curvature misleads here. So many
 # iterations then use a positive one, as do the first from a constant.
 POOR_STEP, GUARDED_AFTER_POOR_STEP, GUARDED_AT_START = 0.2, 3, 2
 FULL_STEP = 0.4  # after a step halved more than once, the weights are unfit for choosing lam
+LEAST_CURVATURE = 0.02  # in any direction of a guarded step, with a unit diagonal
 PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
 
 
@@ -25,6 +28,7 @@ class Progress(NamedTuple):
     guarded: Array  # iterations still to take with weights made positive
     best: Array  # the least decrement so far
     since_best: Array
+    solved: Array  # the last iteration found the equations solved
 
 
 def start(warm: Array, dtype: DTypeLike) -> Progress:
@@ -34,6 +38,7 @@ def start(warm: Array, dtype: DTypeLike) -> Progress:
         guarded=jnp.where(warm, zero, zero + GUARDED_AT_START),
         best=jnp.asarray(jnp.inf, dtype),
         since_best=zero,
+        solved=jnp.zeros((), bool),
     )
 
 
@@ -42,11 +47,14 @@ def record(
 ) -> Progress:
     """The progress after one more step."""
     misled, improved = may_retry & (length < POOR_STEP), step.decrement < progress.best / 2
+    # Only the true curvature can tell a maximum from a saddle.
+    still_guarded = jnp.where(is_solved, 0, jnp.maximum(progress.guarded - 1, 0))
     return Progress(
         full_step=(length > FULL_STEP) | is_solved,
-        guarded=jnp.where(misled, GUARDED_AFTER_POOR_STEP, jnp.maximum(progress.guarded - 1, 0)),
+        guarded=jnp.where(misled, GUARDED_AFTER_POOR_STEP, still_guarded),
         best=jnp.where(improved, step.decrement, progress.best),
         since_best=jnp.where(improved, 0, progress.since_best + 1),
+        solved=is_solved,
     )
 
 
@@ -60,6 +68,8 @@ def curvature(
         return exact, jnp.zeros((), bool)
     guarded = (progress.guarded > 0) | (not solver.exact_curvature)
     safe = positive(exact, problem.data.weights)
+    if family.is_users and solver.exact_curvature and len(exact.score) + len(exact.cross) > 1:
+        safe = _correlated(safe, exact, problem.data.weights)
     return jax.tree.map(lambda a, b: jnp.where(guarded, a, b), safe, exact), ~guarded
 
 
@@ -78,6 +88,29 @@ def positive(expansion: Expansion, prior: Array) -> Expansion:
         cross=jnp.zeros_like(expansion.cross),
         param_weights=jnp.diag(diagonal),
     )
+
+
+def _correlated(safe: Expansion, exact: Expansion, prior: Array) -> Expansion:
+    """Positive curvatures, tied in every row as the predictors and parameters are on the whole.
+
+    Without the ties, steps zigzag where a scale and a shape can make up for each other.
+    """
+    whole, count = constant_curvature(exact), len(exact.score)
+    values, vectors = dense.eigh(_unit_diagonal(whole))
+    ties = _unit_diagonal(vectors * (jnp.abs(values) + LEAST_CURVATURE) @ vectors.T)
+    ties = jnp.where(jnp.isfinite(ties), ties, jnp.eye(len(ties), dtype=ties.dtype))
+    roots, param_roots = jnp.sqrt(safe.own_weights), jnp.sqrt(jnp.diagonal(safe.param_weights))
+    in_rows = jnp.outer(param_roots, jnp.sqrt(prior / jnp.sum(prior)))
+    return safe._replace(
+        weights=ties[:count, :count, None] * roots * roots[:, None],
+        cross=ties[count:, :count, None] * roots * in_rows[:, None],
+        param_weights=ties[count:, count:] * jnp.outer(param_roots, param_roots),
+    )
+
+
+def _unit_diagonal(matrix: Array) -> Array:
+    unit = lax.rsqrt(jnp.abs(jnp.diagonal(matrix)))
+    return matrix * jnp.outer(unit, unit)
 
 
 def damped(problem: Problem, progress: Progress, length: Array) -> Array:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
     CYCLING = 4
     SEPARATED = 5  # from the core only: the front end calls this converged, and warns
+    SADDLE = 6
 
     @property
     def message(self) -> str:
@@ -43,6 +44,8 @@ _MESSAGES = {
     "rest, wholly or nearly, so the fit ran towards infinity. A weak prior now regularises it. "
     "Predictions are usable, but the size, standard errors and p-values of those terms depend on "
     "that prior: drop or merge them if you need those.",
+    Status.SADDLE: "The likelihood is level there, but rises in some direction, so that is a "
+    "saddle and not a maximum. Give start=, with values that break any symmetry.",
 }
 RUNNING = -1
 
@@ -112,6 +115,7 @@ class Step(NamedTuple):
     curvature: Array
     settled: Array  # the smoothing parameters have stopped moving
     memory: Any
+    rises: Any = False  # the likelihood curves upwards in some direction of the parameters
 
 
 class Solver(Protocol):

@@ -1,57 +1,72 @@
-"""Checking a user's likelihood before it is compiled."""
+"""Capturing a user's likelihood, and checking it before it is compiled."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxgam.errors import warn
-from jaxgam.families.base import Family, Params, UserFunction, traced_key
-from jaxgam.families.resistant import Robust
+from jaxgam.families.base import Family
+from jaxgam.families.capture import captured, guarded
+from jaxgam.families.functions import BOTH, DOUBLE, Captured, UserFunction
+from jaxgam.families.resistant import base_of, with_base
 from jaxgam.formula.study import Study
 
-_HOW = (
-    "Write it as loglik(y, eta) for one observation, with jax.numpy (jnp.exp, not np.exp or "
-    "math.exp) and jnp.where in place of if."
-)
+_HOW = "Write it as loglik(y, eta) for one observation."
 
 
-def with_checked_family(study: Study) -> Study:
-    with jax.enable_x64(True):
-        return replace(study, family=_checked(study.family, study.rows.y, study.model.n_predictors))
+def with_captured_family(study: Study, dtype: str = "float64") -> Study:
+    """The study with the user's functions as they are now, for fits in this precision."""
+    family, y = study.family, study.rows.y
+    if study.response and isinstance(base_of(family)._start, UserFunction):
+        family = with_base(family, _started_at(base_of(family), y))
+    precisions = DOUBLE if dtype == "float64" else BOTH
+    family = captured(family, y.shape, study.model.n_predictors, precisions)
+    return replace(study, family=guarded(family) if np.isinf(y).any() else family)
 
 
-def _checked(family: Family, y: np.ndarray, predictors: int) -> Family:
-    """The family, once a likelihood of the user's is known to trace to one number."""
-    if isinstance(family, Robust):
-        return family.around(_checked(family.base, y, predictors))
-    user = getattr(family, "_loglik", None)
-    if user is None:
-        return family
+def _started_at(family: Family, y: np.ndarray) -> Family:
+    """The family with the value of its start function, so that no program depends on n."""
+    start: Any = family.constants["start"]
+    if len(y):  # a model that was saved without its rows is never fitted again
+        with jax.enable_x64(True):
+            start = np.array(family._start(jnp.asarray(y)), float)
+    return family.replace(_start=None, constants={"start": start})
 
-    def loglik(y: Array, eta: Array, params: Params) -> Array:
-        return family.loglik(y, eta, **params)
 
-    arguments = y[0], np.zeros(() if predictors == 1 else predictors), family.params
-    try:
-        program, shape = jax.make_jaxpr(loglik, return_shape=True)(*arguments)
-    except Exception as error:
-        reason = str(error).split("\n")[0]
+def with_checked_family(study: Study, dtype: str = "float64") -> Study:
+    """The same, once a likelihood of the user's is known to trace to one number."""
+    study = with_captured_family(study, dtype)
+    family, predictors = base_of(study.family), study.model.n_predictors
+    if not family.is_users:
+        return study
+    _check_loglik(family._loglik, predictors)
+    if (start := family.constants["start"]).size not in (1, predictors) or start.ndim > 1:
+        raise ValueError(
+            f"start has shape {start.shape}, but there are {predictors} formula(s). Give one "
+            "value for each, or leave it out to have a start found."
+        )
+    family = family.replace(constants={"start": np.resize(start, predictors)})
+    return replace(study, family=with_base(study.family, family))
+
+
+def _check_loglik(loglik: Captured, predictors: int) -> None:
+    if loglik.failure:
         raise TypeError(
-            f"The log-likelihood cannot be traced by JAX ({type(error).__name__}: {reason}). "
-            f"{_HOW} With {predictors} formula(s), eta has shape {arguments[1].shape}."
-        ) from error
-    if getattr(shape, "shape", None) != ():
+            f"{loglik.failure} {_HOW} With {predictors} formula(s), eta has shape "
+            f"{loglik.shapes[1]}."
+        )
+    result = loglik.result_types
+    if getattr(result, "shape", None) != ():
         raise ValueError(
             f"The log-likelihood must return a scalar, but returned shape "
-            f"{getattr(shape, 'shape', type(shape).__name__)}. {_HOW} Sum over a vector response."
+            f"{getattr(result, 'shape', type(result).__name__)}. {_HOW} Sum over a vector response."
         )
-    if not jnp.issubdtype(shape.dtype, jnp.floating):
-        raise TypeError(f"The log-likelihood must return a float, not {shape.dtype}. {_HOW}")
-    if shape.dtype != np.float64:
+    if not jnp.issubdtype(result.dtype, jnp.floating):
+        raise TypeError(f"The log-likelihood must return a float, not {result.dtype}. {_HOW}")
+    if result.dtype != np.float64:
         warn(
             "The log-likelihood computes in float32, so the fit may not converge. Remove the cast."
         )
-    return family.replace(_loglik=UserFunction(user.function, traced_key(user.function, program)))

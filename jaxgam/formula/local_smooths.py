@@ -14,6 +14,7 @@ from jaxgam.bases.ranked import CustomBasis, RankedBasis, at_values
 from jaxgam.bases.splines import natural_spline
 from jaxgam.errors import check_choice
 from jaxgam.formula.smooths import Built, check_df, check_variables
+from jaxgam.runtime.programs import quick_jit
 
 _UNSET: Any = object()
 
@@ -135,6 +136,11 @@ class smoother:
         return self.function(*arguments, **options)
 
 
+@quick_jit
+def _smooth(function: Callable[..., Any], x: Any, y: Any, weights: Any) -> Any:
+    return function(x, y, weights)
+
+
 def custom(function: Callable[..., Any], x: Covariates, **options: Any) -> Built:
     """The user's smoother, once it is known to trace; a trial tells whether it is linear."""
     check_variables(x, 1)
@@ -142,17 +148,13 @@ def custom(function: Callable[..., Any], x: Covariates, **options: Any) -> Built
         return few
     basis = CustomBasis(*at_values(x[0], 0, 1), function, options)
     first, second = np.random.default_rng(0).standard_normal((2, len(basis.counts)))
-    try:
-        with jax.enable_x64(True):
-            apply = jax.jit(basis.apply)
-            trials = first, second, 100 * first - second
-            a, b, both = (np.asarray(apply(basis.axes[0], y, basis.counts)) for y in trials)
-    except Exception as error:
-        reason = str(error).split("\n")[0]
-        raise TypeError(
-            f"JAX cannot trace the smoother ({type(error).__name__}: {reason}). Write it as "
-            "function(x, y, weights), with jax.numpy and jnp.where in place of NumPy and if."
-        ) from error
+    if basis.apply.failure:
+        raise TypeError(f"{basis.apply.failure} It is called as function(x, y, weights).")
+    with jax.enable_x64(True):
+        trials = first, second, 100 * first - second
+        a, b, both = (
+            np.asarray(_smooth(basis.apply, *basis.axes, y, basis.counts)) for y in trials
+        )
     if a.shape != first.shape or not np.all(np.isfinite(a)):
         raise ValueError(f"the smoother must return {len(first)} finite values, one for each x.")
     return Built(replace(basis, linear=bool(np.allclose(both, 100 * a - b, 1e-7, 1e-7))))

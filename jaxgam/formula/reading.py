@@ -80,7 +80,10 @@ def read_study(
     response = _label(first.response or "") if outcomes else ""
 
     sources = list(dict.fromkeys([*outcomes, *(source for source, _ in needs)]))
-    values = _evaluate(sources, frame, context, weights, offset, missing)
+    # A likelihood of the user's may take a censored response, with no end to some intervals.
+    bounds = set(outcomes) - {source for source, _ in needs}
+    bounds = bounds if len(outcomes) > 1 and base_of(family).is_users else set()
+    values = _evaluate(sources, bounds, frame, context, weights, offset, missing)
     family, y, prior = _read_response(family, values, outcomes, first.strata, response)
     used = values.complete & (prior > 0)
 
@@ -177,6 +180,7 @@ def _users_smoothers(predictors: list[_Predictor], context: Mapping[str, Any]) -
 
 def _evaluate(
     sources: list[str],
+    bounds: set[str],
     frame: Frame,
     context: Mapping[str, Any],
     weights: ColumnLike | None,
@@ -199,7 +203,7 @@ def _evaluate(
         raise ValueError(f"weights must not be negative, but row {row} has {prior[row]}.")
 
     named = {_label(source): column for source, column in columns.items()}
-    complete = _complete(named | extras, prior == 0, missing)
+    complete = _complete(named | extras, set(map(_label, bounds)), prior == 0, missing)
     used = complete & (prior > 0)
     if not used.any():
         raise ValueError("No rows are left to fit: each has weight 0 or a missing value.")
@@ -297,17 +301,23 @@ def _response(
     return np.stack([column.values for column in columns], axis=1), ()
 
 
-def _complete(columns: Mapping[str, Column], ignored: np.ndarray, missing: str) -> np.ndarray:
-    """Which rows have every value that they need."""
+def _complete(
+    columns: Mapping[str, Column], bounds: set[str], ignored: np.ndarray, missing: str
+) -> np.ndarray:
+    """Which rows have every value that they need. Only ``bounds`` may be infinite."""
     complete = np.ones(len(ignored), bool)
     for name, column in columns.items():
-        present = np.isfinite(column.values) | ignored
+        present = (
+            ~np.isnan(column.values) if name in bounds else np.isfinite(column.values)
+        ) | ignored
         if missing == "raise" and not present.all():
             row = int(np.argmin(present))
             raise ValueError(
                 f"{name!r} is missing or not finite in {np.sum(~present)} row(s); the first is row "
                 f"{row}, with {column.values[row]} (NaN or infinity). Correct it, or pass "
                 "missing='drop' to leave those rows out."
+                + " For an interval with no end, write inf, not NaN."
+                * (name in bounds)
             )
         complete &= present
     return complete

@@ -26,6 +26,10 @@ from jaxgam.runtime.threads import blas_threads_for, in_threads
 
 Tests = dict[str, tuple[float, float | None]]  # a term's p against zero, and against its lines
 
+# A built-in parameter is estimated as a logarithm or a logit. With a standard error above this,
+# it has run to the end of its range, where the curvature says nothing of its error.
+AT_LIMIT = 10
+
 
 class Digest(NamedTuple):
     """What an `Analysis` keeps in place of its rows: its properties of the same names.
@@ -114,8 +118,10 @@ class Analysis:
     @property
     def mean_has_params(self) -> bool:
         """Whether the response scale depends on the family's parameters."""
-        family = self.study.family
-        return bool(family.params) and not isinstance(base_of(family), Linked)
+        family = base_of(self.study.family)
+        if family.is_users:
+            return bool(family._mean and family._mean.capture.signature.params)
+        return bool(family.params) and not isinstance(family, Linked)
 
     def predictors(self, table: Table) -> np.ndarray:
         """The predictors at some rows, with the offset: (K, n)."""
@@ -196,6 +202,14 @@ class Analysis:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         return self.posterior.uncertainty
+
+    @cached_property
+    def param_factor(self) -> np.ndarray:
+        """The flat parameters' rows of the covariance factor; 0 where the data tell nothing."""
+        factor = self.uncertainty.functionals.theta(self.uncertainty.factor)
+        if not isinstance(base_of(self.study.family), Linked):
+            return factor
+        return np.where(np.linalg.norm(factor, axis=1, keepdims=True) > AT_LIMIT, 0, factor)
 
     @cached_property
     def lam_errors(self) -> dict[int, np.ndarray]:

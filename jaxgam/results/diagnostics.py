@@ -1,6 +1,5 @@
 """Residuals, influence and concurvity. A row of weight 0 gets 0 for each."""
 
-import jax
 import numpy as np
 from scipy import linalg, special
 
@@ -8,11 +7,13 @@ from jaxgam.bases.base import blocks
 from jaxgam.errors import check_choice
 from jaxgam.estimation import distribution
 from jaxgam.families.base import by_row
+from jaxgam.families.resistant import base_of
 from jaxgam.formula.variables import take
 from jaxgam.results.analysis import Analysis
 
 RANK_DRAWS = 200  # responses drawn for a quantile residual, where the family has no cdf
 BLOCK_ROWS = 4096
+JUMP = 1e-6  # below a value at which the cdf may jump, to find the foot of that jump
 
 
 def residuals(analysis: Analysis, type: str = "deviance", seed: int = 0) -> np.ndarray:
@@ -45,10 +46,8 @@ def working_weights(analysis: Analysis) -> np.ndarray:
 
 def _quantile_residuals(analysis: Analysis, seed: int) -> np.ndarray:
     family, solution, (_, y, prior) = analysis.study.family, analysis.solution, analysis.study.rows
-    with jax.enable_x64(True):
-        law = family.distribution(solution.eta[0], prior, analysis.scale, solution.params)
-    if law is not None:
-        below, above = law.cdf(y - 1e-6 * family.discrete), law.cdf(y)
+    if family.has_cdf:
+        below, above = _chances(analysis)
     else:  # the rank of y among responses drawn from the model
         eta, theta = solution.eta[..., None], solution.theta[None]
         seeds = range(RANK_DRAWS * seed, RANK_DRAWS * (seed + 1))
@@ -59,8 +58,33 @@ def _quantile_residuals(analysis: Analysis, seed: int) -> np.ndarray:
         below, above = np.array([np.sum(draws < y, 0), np.sum(draws <= y, 0) + 1]) / (
             RANK_DRAWS + 1
         )
-    uniform = below + (above - below) * np.random.default_rng(seed).random(y.shape)
+    uniform = below + (above - below) * np.random.default_rng(seed).random(below.shape)
     return special.ndtri(np.clip(uniform, 1e-16, 1 - 1e-16))
+
+
+def _chances(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """The chances of a response below what each row shows, and of one up to it.
+
+    A row of several columns is censored if its likelihood is the chance of a range: above or
+    below its first column, or between its first two. Any other is exact, at its first column.
+    """
+    family, solution, (_, y, prior) = analysis.study.family, analysis.solution, analysis.study.rows
+    model = family, solution.params, analysis.scale, solution.eta
+
+    def up_to(values: np.ndarray) -> np.ndarray:
+        found = distribution.chances(*model, values, prior)
+        return np.select([values == np.inf, values == -np.inf], [1, 0], found)
+
+    first = y if y.ndim == 1 else y[:, 0]
+    jump = JUMP * (family.discrete | (first == np.round(np.nan_to_num(first))))
+    below, above = np.nan_to_num(up_to(first - jump)), up_to(first)
+    if y.ndim == 1:
+        return below, above
+    own = np.exp(distribution.log_densities(base_of(family), *model[1:], y, np.ones(len(y))))
+    ranges = [(above, up_to(y[:, 1])), (above, np.ones(len(y))), (np.zeros(len(y)), above)]
+    matches = [np.isclose(own, high - low, 1e-6, 1e-14) for low, high in ranges]
+    lows, highs = zip(*ranges, strict=True)
+    return np.select(matches, lows, below), np.select(matches, highs, above)
 
 
 def leverage(analysis: Analysis) -> np.ndarray:

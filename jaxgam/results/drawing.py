@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_NAMED_LEVELS = 30  # with more, they are sorted and drawn without their names
+MAX_POINTS = 3000
+DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
 def panels(count: int, ax: Any = None) -> tuple["Figure", list["Axes"]]:
@@ -29,6 +31,11 @@ def panels(count: int, ax: Any = None) -> tuple["Figure", list["Axes"]]:
     rows, size = math.ceil(count / columns), 3.6 if count <= 9 else 2.5
     figure = pyplot.figure(figsize=(size * columns, 0.85 * size * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def some_rows(count: int) -> np.ndarray:
+    """At most `MAX_POINTS` rows, the same each time."""
+    return np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
 
 
 def name_axes(ax: "Axes", x: str, y: str) -> None:

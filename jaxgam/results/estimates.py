@@ -15,10 +15,6 @@ from jaxgam.runtime.programs import quick_jit
 
 Reported = dict[str, Any]  # by name: a float, or an array where there are several
 
-# A built-in parameter is estimated as a logarithm or a logit. With a standard error above this,
-# it has run to the end of its range, where the curvature says nothing of its error.
-AT_LIMIT = 10
-
 
 def labels(model: Model) -> list[str]:
     return [term.label for term in model.terms if term.inputs]
@@ -53,9 +49,8 @@ def params_se(analysis: Analysis) -> Reported:
     family, theta = analysis.study.family, analysis.solution.theta
     if not theta.size:
         return {}
-    factor = analysis.uncertainty.functionals.theta(analysis.uncertainty.factor)
-    raw_errors = np.linalg.norm(factor, axis=1)
-    unknown = (raw_errors == 0) | ((raw_errors > AT_LIMIT) & (not analysis.mean_has_params))
+    factor = analysis.param_factor
+    unknown = ~factor.any(axis=1)
     with jax.enable_x64(True):
         slopes = jax.device_get(_report_slopes(family, theta))
 

@@ -73,14 +73,12 @@ def draws(
 def _posterior_draws(
     analysis: Analysis, table: Table, count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the parameters (count, r) and of the predictors (K, n, count).
-
-    Parameters that only shape the response about its mean stay at their estimates.
-    """
+    """Draws of the parameters (count, r) and of the predictors (K, n, count)."""
     functionals, factor, *_ = analysis.uncertainty
-    errors = factor @ np.random.default_rng(seed).standard_normal((factor.shape[1], count))
-    theta = analysis.solution.theta + analysis.mean_has_params * functionals.theta(errors).T
-    return theta, analysis.predictors(table)[..., None] + functionals.model.evaluate(table, errors)
+    noise = np.random.default_rng(seed).standard_normal((factor.shape[1], count))
+    errors = functionals.model.evaluate(table, factor @ noise)
+    theta = analysis.solution.theta + (analysis.param_factor @ noise).T
+    return theta, analysis.predictors(table)[..., None] + errors
 
 
 def interval(
@@ -99,7 +97,7 @@ def interval(
         raise ValueError("A prediction interval is for the response: use type='response'.")
     table, missing = analysis.study.encode(new, offset)
     parts = [
-        _limits(analysis, take(table, rows), kind, level, type)
+        limits(analysis, take(table, rows), kind, level, type)
         for rows in blocks(max(len(missing), 1), BLOCK_ROWS)
     ]
     columns = np.concatenate(parts, axis=1)
@@ -107,7 +105,7 @@ def interval(
     return Band(np.arange(len(missing), dtype=float), *columns)
 
 
-def _limits(analysis: Analysis, table: Table, kind: str, level: float, type: str) -> np.ndarray:
+def limits(analysis: Analysis, table: Table, kind: str, level: float, type: str) -> np.ndarray:
     """The estimate, standard error, lower and upper limits, stacked."""
     functionals, factor, _, df = analysis.uncertainty
     eta, width = analysis.predictors(table), special.stdtrit(df, (1 + level) / 2)
@@ -130,8 +128,8 @@ def _through_link(
     low, down, up, high = (analysis.means(eta + shift * se) for shift in shifts)
     low, high = np.where(up >= down, [low, high], [high, low])
     # A limit past a pole of the link comes back on the wrong side.
-    limits = np.where(low <= mean, low, -np.inf), np.where(high >= mean, high, np.inf)
-    return np.stack([mean, np.abs(up - down) / (2 * NUDGE), *limits])
+    ends = np.where(low <= mean, low, -np.inf), np.where(high >= mean, high, np.inf)
+    return np.stack([mean, np.abs(up - down) / (2 * NUDGE), *ends])
 
 
 def _simulated(
@@ -143,5 +141,5 @@ def _simulated(
     else:
         values = distribution.draws(family, theta, analysis.scale, eta, 1.0, 0)
         mean = mean if mean.shape == values.shape[:-1] else values.mean(axis=-1)
-    limits = np.nanquantile(values, [(1 - level) / 2, (1 + level) / 2], -1, method="inverted_cdf")
-    return np.stack([mean, values.std(axis=-1), *limits])
+    ends = np.nanquantile(values, [(1 - level) / 2, (1 + level) / 2], -1, method="inverted_cdf")
+    return np.stack([mean, values.std(axis=-1), *ends])

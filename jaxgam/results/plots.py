@@ -14,17 +14,15 @@ from jaxgam.errors import check_choice
 from jaxgam.results import diagnostics, estimates, intervals
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
-from jaxgam.results.drawing import draw_band, name_axes, panels
+from jaxgam.results.drawing import DOTS, draw_band, name_axes, panels, some_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MAX_POINTS = 3000
 SURFACE_GRID = 50
 MAP_RATIO = 4  # of the two ranges, up to which a surface is drawn to one scale
 NEAR = 0.1  # of its ranges: how far from any row a surface is still drawn
-_DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
 def plot_terms(
@@ -101,11 +99,6 @@ def _draw_by_level(ax: "Axes", band: Band, number_first: bool) -> None:
     ax.legend(ax.lines[drawn:], names, fontsize="small")
 
 
-def _some(count: int) -> np.ndarray:
-    """At most `MAX_POINTS` rows, the same each time."""
-    return np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
-
-
 def _is_map(basis: Basis, ranges: np.ndarray) -> bool:
     """Whether two variables share their units: if the term says so, or their ranges suggest it."""
     isotropic = isinstance(basis, ThinPlate) and basis.spread[0] == basis.spread[1]
@@ -122,7 +115,7 @@ def _draw_surface(analysis: Analysis, ax: Any, index: int, surface: str, rug: bo
     else:
         values = analysis.functionals.effect(index, list(grid), analysis.estimate)
     rows = np.column_stack(term.own_covariates(study.rows.table))
-    rows = rows[_some(len(rows))]
+    rows = rows[some_rows(len(rows))]
     if analysis.has_rows:
         gaps, _ = scipy.spatial.KDTree(rows / (high - low)).query(grid.T / (high - low))
         usual_gap = 1 / np.sqrt(len(np.unique(rows, axis=0)))
@@ -143,7 +136,7 @@ def _draw_surface(analysis: Analysis, ax: Any, index: int, surface: str, rug: bo
         if x.dtype.kind == z.dtype.kind == "f" and _is_map(term.basis, high - low):
             ax.set_aspect("equal")
         if rug:
-            ax.scatter(*shown, **{**_DOTS, "color": "k", "s": 2})
+            ax.scatter(*shown, **{**DOTS, "color": "k", "s": 2})
     name_axes(ax, *(variable.label for variable in variables))
     title = f"standard error of {term.label}" if surface == "se" else term.label
     ax.set_title(title, parse_math=False, fontsize="medium")
@@ -155,7 +148,7 @@ def _draw_rows(
     term, table = analysis.study.model.terms[index], analysis.study.rows.table
     scale = term.scale(table)
     rows = np.arange(analysis.solution.eta.shape[1]) if scale is None else np.flatnonzero(scale)
-    rows = rows[_some(len(rows))]
+    rows = rows[some_rows(len(rows))]
     x = table[term.inputs[0]][rows]
     shown = analysis.study.encoding.variables[term.inputs[0]].decode(x)
     if residuals:
@@ -165,7 +158,7 @@ def _draw_rows(
         )
         partial = working / (1 if scale is None else scale[rows])
         partial += analysis.functionals.effect(index, [x], analysis.estimate)
-        ax.scatter(shown, partial, zorder=0, **_DOTS)
+        ax.scatter(shown, partial, zorder=0, **DOTS)
         # A few huge working residuals must not flatten the curve.
         low, high = np.quantile(partial, [0.03, 0.97])
         low, high = np.nanmin([low, *band.lower]), np.nanmax([high, *band.upper])
@@ -197,13 +190,13 @@ def check(analysis: Analysis, type: str | None, ax: AxesLike) -> "Figure":
         )
     )
     figure, axes = panels(4, ax)
-    rows, name = _some(len(values)), f"{type} residual"
+    rows, name = some_rows(len(values)), f"{type} residual"
     normal = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
     axes[0].scatter(normal, np.sort(values[rows]), s=5)
     axes[0].plot(normal, values.mean() + values.std() * normal, color="0.4", lw=1)
-    axes[1].scatter(eta[rows], values[rows], **_DOTS)
+    axes[1].scatter(eta[rows], values[rows], **DOTS)
     axes[2].hist(values, bins=40)
-    axes[3].scatter(leverage[rows], values[rows], **_DOTS)
+    axes[3].scatter(leverage[rows], values[rows], **DOTS)
     names = (
         ("normal quantile", name),
         ("linear predictor", name),

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.errors import check_size
+from jaxgam.estimation.causes import cause, untold_params
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.layout import Layout, bare_layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
@@ -240,14 +241,19 @@ def posterior(study: Study, functionals: Functionals, solution: Solution) -> Pos
     remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
     check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
     sums = solution.equations or _summed_afresh(study, solution, model, lam)
+    if (untold := untold_params(study, solution)).any():  # they are held where they are
+        sums = sums._replace(param_weights=sums.param_weights * np.outer(~untold, ~untold))
     layout = bare_layout(model, study.family)
     lam = np.minimum(layout.lam(lam) * layout.design.lam_unit, largest_lam(lam))
     held = _binding(study, solution, layout)
     found = _on_host(covariance, layout.design, study.family, sums, lam, held)
     if not np.isfinite(found.root).all():
+        reason = cause(study, solution) or (
+            "Look for separation, or for parameters that the data cannot tell apart."
+        )
         raise ValueError(
             "The fit has no covariance: the likelihood is flat or not at a maximum in some "
-            "direction. Look for separation, or for parameters that the data cannot tell apart."
+            f"direction. {reason}"
         )
     functionals = functionals if model is study.model else Functionals.of(study, model)
     return Posterior(functionals, study.model, layout, lam, found)

@@ -5,18 +5,26 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jaxgam.arguments import ColumnLike, TableLike
-from jaxgam.errors import MAX_CELLS, check_size
+from jaxgam.errors import MAX_CELLS, check_level, check_size
 from jaxgam.families.cox import Cox
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.variables import Table
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.band import Band
+from jaxgam.results.intervals import require_linear
+from jaxgam.results.quantiles import checked_levels
+from jaxgam.runtime.programs import quick_jit
 
 
 class Hazard(NamedTuple):
-    totals: pd.DataFrame  # the cumulative hazard of each stratum at its event times
+    totals: (
+        pd.DataFrame
+    )  # the cumulative hazard of each stratum at its event times, and its variance
     at: float  # the eta that they are for
 
 
@@ -25,10 +33,26 @@ def cumulative_hazard(analysis: Analysis) -> Hazard:
     if not isinstance(family, Cox):
         raise ValueError(f"Survival curves are for family='cox', not {family.name!r}.")
     with jax.enable_x64(True):
-        steps = np.asarray(jax.jit(Cox.hazard_steps)(family, y, weights, eta))
-    rows = pd.DataFrame({"stratum": y[:, 2], "time": y[:, 0], "hazard": steps})[y[:, 1] > 0]
-    totals = rows.groupby(["stratum", "time"]).sum().groupby("stratum").cumsum()
+        steps, variances = jax.device_get(_steps(family, y, weights, eta))
+    totals = _accumulated(y, pd.DataFrame({"hazard": steps, "variance": variances}))
     return Hazard(totals.reset_index(), float(eta.max()))
+
+
+@quick_jit
+def _steps(family: Cox, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+    return family.hazard_steps(y, weights, eta)
+
+
+@quick_jit
+def _step_slopes(family: Cox, y: Array, weights: Array, eta: Array, moves: Array) -> Array:
+    slope = jax.linearize(lambda eta: family.hazard_steps(y, weights, eta)[0], eta)[1]
+    return jax.vmap(slope, -1, -1)(moves)
+
+
+def _accumulated(y: np.ndarray, steps: pd.DataFrame) -> pd.DataFrame:
+    """Running totals over each stratum's event times."""
+    rows = steps.assign(stratum=y[:, 2], time=y[:, 0])[y[:, 1] > 0]
+    return rows.groupby(["stratum", "time"]).sum().groupby("stratum").cumsum()
 
 
 def _strata(analysis: Analysis, table: Table) -> np.ndarray:
@@ -55,13 +79,22 @@ def baseline_hazard(analysis: Analysis, baseline: Hazard) -> pd.DataFrame:
     return pd.DataFrame({**strata, "time": totals["time"], "cumulative_hazard": hazard})
 
 
-def survival(
+class _Cells(NamedTuple):
+    """New rows at some times."""
+
+    table: Table
+    missing: np.ndarray
+    places: np.ndarray  # (rows, times): in the hazard's totals; −1 before the first event
+    log_hazard: np.ndarray  # (rows, times), cumulative
+
+
+def _cells(
     analysis: Analysis,
     baseline: Hazard,
     new: TableLike,
     times: ArrayLike,
     offset: ColumnLike | None,
-) -> np.ndarray:
+) -> _Cells:
     (totals, at), study = baseline, analysis.study
     times = np.atleast_1d(np.asarray(times, float))
     if times.ndim != 1 or not np.all(times >= 0):
@@ -73,11 +106,85 @@ def survival(
     strata = _strata(analysis, table | groups)
     if np.any(unseen := (strata < 0) & ~missing):
         raise ValueError(f"Row {np.argmax(unseen)} is in a stratum that was not fitted.")
-    hazard = np.zeros((len(missing), len(times)))
+    places = np.full((len(missing), len(times)), -1)
     for code, own in totals.groupby("stratum"):
-        steps = np.append(0, own["hazard"])
-        hazard[strata == code] = steps[np.searchsorted(own["time"], times, "right")]
-    with np.errstate(over="ignore", divide="ignore"):
-        chances = np.exp(-np.exp(np.log(hazard) + analysis.predictors(table).T - at))
-    chances[missing] = np.nan
-    return chances
+        places[strata == code] = np.append(-1, own.index)[
+            np.searchsorted(own["time"], times, "right")
+        ]
+    log_baseline = np.append(np.log(totals["hazard"]), -np.inf)
+    return _Cells(table, missing, places, log_baseline[places] + analysis.predictors(table).T - at)
+
+
+def _chances(log_hazard: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.exp(-np.exp(log_hazard))
+
+
+def survival(
+    analysis: Analysis,
+    baseline: Hazard,
+    new: TableLike,
+    times: ArrayLike,
+    offset: ColumnLike | None,
+) -> np.ndarray:
+    cells = _cells(analysis, baseline, new, times, offset)
+    return np.where(cells.missing[:, None], np.nan, _chances(cells.log_hazard))
+
+
+def survival_interval(
+    analysis: Analysis,
+    baseline: Hazard,
+    new: TableLike,
+    times: ArrayLike,
+    level: float,
+    offset: ColumnLike | None,
+) -> Band:
+    check_level(level)
+    require_linear(*analysis.study.model.terms)
+    cells = _cells(analysis, baseline, new, times, offset)
+    log_hazard, error = cells.log_hazard, _log_hazard_errors(analysis, baseline, cells)
+    margin = special.ndtri((1 + level) / 2) * error
+    with np.errstate(over="ignore"):
+        se = np.exp(log_hazard - np.exp(log_hazard)) * error
+    parts = _chances(log_hazard), se, _chances(log_hazard + margin), _chances(log_hazard - margin)
+    shown = (np.where(cells.missing[:, None], np.nan, part) for part in parts)
+    return Band(np.atleast_1d(np.asarray(times, float)), *shown)
+
+
+def _log_hazard_errors(analysis: Analysis, baseline: Hazard, cells: _Cells) -> np.ndarray:
+    """The events' own noise, and the terms' error, which moves the baseline too (Tsiatis 1981)."""
+    (table, y, weights), (functionals, factor, *_) = analysis.study.rows, analysis.uncertainty
+    moves = functionals.model.evaluate(table, factor)
+    with jax.enable_x64(True):
+        slopes = _step_slopes(analysis.study.family, y, weights, analysis.solution.eta, moves)
+    hazard, variance = baseline.totals[["hazard", "variance"]].to_numpy().T
+    of_baseline = _accumulated(y, pd.DataFrame(np.asarray(slopes))).to_numpy() / hazard[:, None]
+    of_rows = functionals.model.evaluate(cells.table, factor)[0]
+    squares = [
+        variance[places] / hazard[places] ** 2 + np.sum((of_baseline[places] + own) ** 2, axis=1)
+        for places, own in zip(cells.places, of_rows, strict=True)
+    ]
+    return np.where(cells.places < 0, 0, np.sqrt(np.reshape(squares, cells.places.shape)))
+
+
+def time_quantile(
+    analysis: Analysis,
+    baseline: Hazard,
+    new: TableLike,
+    q: ArrayLike,
+    level: float,
+    offset: ColumnLike | None,
+) -> Band:
+    """When each survival curve, and each limit of its band, first falls to 1 − q."""
+    levels, times = checked_levels(q), np.unique(baseline.totals["time"])
+    curves = survival_interval(analysis, baseline, new, times, level, offset)
+
+    def first(chances: np.ndarray) -> np.ndarray:
+        passed = np.array([np.sum(chances > 1 - one, 1) for one in levels.ravel()])
+        found = np.where(np.isnan(chances[:, 0]), np.nan, np.append(times, np.inf)[passed])
+        return found.T if levels.ndim else found[0]
+
+    estimate, lower, upper = map(first, (curves.estimate, curves.lower, curves.upper))
+    with np.errstate(invalid="ignore"):
+        se = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
+    return Band(np.arange(len(estimate), dtype=float), estimate, se, lower, upper)

@@ -91,7 +91,7 @@ def quick_jit(
             tuple(getattr(jax.config, name) for name in _SETTINGS),
         )
         if (program := _programs.get(signature)) is None:
-            _make_room()
+            make_room()
             # The user's own flags prevail.
             flags = os.environ.get("XLA_FLAGS", "")
             options = {name: value for name, value in effort.items() if name not in flags}
@@ -107,7 +107,8 @@ def _plain_jit(function: Callable[..., Any], static: str | None) -> tuple[Any, l
     return jax.jit(function, static_argnames=static), list(inspect.signature(function).parameters)
 
 
-def _make_room() -> None:
+def make_room() -> None:
+    """Before compiling, forget every program if there is no room for another."""
     if _crowded():
         _programs.clear()
         jax.clear_caches()

@@ -17,7 +17,7 @@ class Custom(OnNodes):
     share: Array
     lines: Array
     x: Array
-    function: Any = static()
+    function: Any  # a pytree, which holds the numbers that it closed over
     linear: bool = static()  # type: ignore[misc]
     n_lines: int = static(default=1)
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxgam.families.base import Family, UserFunction
+from jaxgam.families.base import Family
 from jaxgam.families.exponential import Linked
+from jaxgam.families.functions import Captured, UserFunction, bare
 from jaxgam.families.links import LINKS, Link
 from jaxgam.families.names import BY_NAME
 from jaxgam.families.quantile import Quantile
@@ -12,7 +13,7 @@ from jaxgam.families.resistant import Robust
 from jaxgam.storage.schema import unsavable
 
 TYPES: dict[str, Any] = {"own": Family, "robust": Robust, "quantile": Quantile, **BY_NAME}
-ROLES = ("loglik", "mean", "sample", "start")  # of the functions in a user's own family
+ROLES = ("loglik", "mean", "sample", "start", "cdf")  # of the functions in a user's own family
 # The attribute for each field that is set after construction, where a family has it.
 SETTINGS = {
     "params": "params",
@@ -20,6 +21,7 @@ SETTINGS = {
     "levels": "levels",
     "predictors": "predictors",
     "binary": "binary",
+    "seeks_start": "seeks_start",
     "ties": "ties",
     "most_cases": "most",
 }
@@ -31,11 +33,11 @@ def to_fields(family: Family) -> dict[str, Any]:
         raise unsavable(family)
     fields: dict[str, Any] = {"type": names[0]}
     if isinstance(family, Robust):
-        return fields | {"base": family.base, "rho": _bare(family.rho), "k": family.constants["k"]}
+        return fields | {"base": family.base, "rho": bare(family.rho), "k": family.constants["k"]}
     if isinstance(family, Linked):
-        fields |= {"link": family.link, "information": family.information}
+        fields |= {"link": _bare_link(family.link), "information": family.information}
     if type(family) is Family:
-        fields |= {role: _bare(getattr(family, f"_{role}")) for role in ROLES}
+        fields |= {role: bare(getattr(family, f"_{role}")) for role in ROLES}
         fields |= {"name": family.name, "information": family.information}
     own = vars(family)
     return fields | {
@@ -49,8 +51,9 @@ def from_fields(fields: dict[str, Any]) -> Family:
         k = None if callable(fields["rho"]) else float(fields["k"])
         return Robust(fields["base"], k, fields["rho"])
     if holder is Family:
-        functions = {role: fields[role] for role in ROLES if fields[role] is not None}
+        functions = {role: fields[role] for role in ROLES if fields.get(role) is not None}
         family = Family(**functions, information=fields["information"], name=fields["name"])
+        family.seeks_start = False  # unless the file says so
     elif issubclass(holder, Linked):
         family = holder(link=fields["link"], information=fields["information"])
     else:
@@ -64,12 +67,13 @@ def functions_of(family: Family) -> dict[str, Callable[..., Any]]:
     functions = {
         name.lstrip("_"): value.function
         for name, value in vars(family).items()
-        if isinstance(value, UserFunction)
+        if isinstance(value, UserFunction | Captured)
     }
     if isinstance(link := getattr(family, "link", None), Link) and link not in LINKS.values():
-        functions |= {f"link.{name}": part for name, part in vars(link).items() if callable(part)}
+        parts = vars(_bare_link(link)).items()
+        functions |= {f"link.{name}": part for name, part in parts if callable(part)}
     return functions | (functions_of(family.base) if isinstance(family, Robust) else {})
 
 
-def _bare(value: Any) -> Any:
-    return value.function if isinstance(value, UserFunction) else value
+def _bare_link(link: Link) -> Link:
+    return Link(**{name: bare(part) for name, part in vars(link).items()})

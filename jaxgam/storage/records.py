@@ -14,6 +14,7 @@ from jaxgam.families.base import Family
 from jaxgam.families.links import LINKS, Link
 from jaxgam.fitting.state import Status
 from jaxgam.formula.frames import Column, as_factor, read_column
+from jaxgam.formula.likelihood import with_captured_family
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Encoding
@@ -117,7 +118,8 @@ class Reader:
             raise ValueError(f"a record of the kind {name!r} has the wrong fields")
         arguments = {kind.attributes[name]: value for name, value in fields.items()}
         assert kind.holder is not None
-        return kind.holder(**arguments, **({"_as_fit": self.as_fit} if kind.makes_fits else {}))
+        built = kind.holder(**arguments, **({"_as_fit": self.as_fit} if kind.makes_fits else {}))
+        return with_captured_family(built, "float32") if isinstance(built, Study) else built
 
     def decode(self, node: Node) -> Any:
         if not isinstance(node, dict):
