@@ -14,10 +14,11 @@ import numpy as np
 
 from jaxgam.errors import check_choice
 from jaxgam.families.base import Family
-from jaxgam.families.capture import captured
+from jaxgam.families.capture import captured, guarded
 from jaxgam.families.exponential import Gaussian
 from jaxgam.families.functions import Precision
 from jaxgam.families.names import FamilyLike, as_family
+from jaxgam.families.resistant import base_of
 from jaxgam.fitting import local_scoring as loop
 from jaxgam.fitting.constant import started
 from jaxgam.fitting.design import Design
@@ -170,6 +171,8 @@ def _fit(
         design, family = jax.tree.map(cast, (design, family))
         precision = Precision(dtype.name, jnp.result_type(float) == np.float64)
         family = captured(family, y.shape, predictors, (precision,))
+        if base_of(family).is_users and y.ndim > 1:  # it may hold a bound that is infinite
+            family = guarded(family)
         _admit(jax.tree.structure(family))
         if lam is None:
             lam, method = design.lam, method if count else None

@@ -143,7 +143,9 @@ class Bootstrap(Batch):
                 values = distribution.draws(study.family, theta, base.scale, eta, 1.0, rows.start)
             else:
                 values = distribution.on_scale(study.family, theta, eta, type)
-            band = _limits(base.means(centre), values, level, simultaneous, "percentile")
+            mean = base.means(centre)
+            mean = mean if mean.shape == values.shape[:-1] else values.mean(axis=-1)
+            band = _limits(mean, values, level, simultaneous, "percentile")
             of_one_predictor = len(eta) == 1 and values.ndim == 2 and not base.mean_has_params
             if kind == "confidence" and of_one_predictor:
                 band[2:] = np.sort([base.means(one) for one in limits[2:]], axis=0)

@@ -10,6 +10,7 @@ from jaxgam.estimation.layout import bare_layout
 from jaxgam.estimation.solution import Solution
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
+from jaxgam.fitting.safeguards import UNTILTED_AFTER
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 
@@ -100,10 +101,22 @@ def cause(study: Study, solution: Solution) -> str | None:
         return _kink(at, failed) or _untold(at, failed)
 
 
+def slow_search(study: Study, solution: Solution) -> str | None:
+    """A note, if the choice of smoothness was cut short."""
+    if not (
+        study.family.is_users and study.model.chosen.any() and solution.n_iter > UNTILTED_AFTER
+    ):
+        return None
+    return (
+        "The smoothness was slow to settle, so it was chosen by a simpler rule, and may not be at "
+        "the criterion's optimum. A shape that the data hardly tell does that: give it fewer terms."
+    )
+
+
 def _small_steps(at: _Surroundings) -> np.ndarray:
     """For each predictor, a step that no smooth likelihood would notice."""
     scores = np.abs(at.solution.score) / at.study.rows.weights
-    typical = np.nan_to_num(np.nanmedian(np.where(scores > 0, scores, np.nan), axis=1), nan=1)
+    typical = np.array([np.median(one[one > 0]) if np.any(one > 0) else 1 for one in scores])
     return NEAR * np.minimum(1 / typical, 1 + np.abs(at.solution.eta).max(axis=1))
 
 

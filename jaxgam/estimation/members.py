@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgam.errors import MAX_CELLS, check_size, warn
-from jaxgam.estimation.first_fit import starts
+from jaxgam.estimation.first_fit import with_start
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options, Stage, cast, plan
 from jaxgam.estimation.starts import carried_lam
-from jaxgam.families.resistant import base_of
 from jaxgam.fitting.batch import Members, fit_batch
 from jaxgam.fitting.inputs import Start
 from jaxgam.fitting.state import Status, solved
@@ -48,8 +47,8 @@ def fit_members(
 ) -> Members:
     """Fit a batch, from the estimates of ``base`` if given; coef is the model's own."""
     check_size(count * study.model.size, MAX_CELLS, "Members × coefficients", "Split the batch.")
-    if base and base_of(study.family).seeks_start:  # it is a member of another batch
-        study = starts(study)[0]
+    if base:  # it may be a member of another batch, whose start was not kept
+        study = with_start(study)
     first, *later = plan(study, options)
     done = _run_stage(study, first, options, differences, count, base, None)
     for stage in later:

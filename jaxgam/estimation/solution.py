@@ -35,7 +35,12 @@ class Solution(NamedTuple):
     @property
     def theta(self) -> np.ndarray:
         """The family's parameters as one vector."""
-        return np.concatenate([[], *(self.params[name].ravel() for name in sorted(self.params))])
+        return flat(self.params)
+
+
+def flat(params: dict[str, np.ndarray]) -> np.ndarray:
+    """`Family.flatten`, in NumPy."""
+    return np.concatenate([[], *(np.ravel(params[name]) for name in sorted(params))])
 
 
 def solution_at(

@@ -16,7 +16,7 @@ from scipy import linalg
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.errors import check_count, check_size, warn
 from jaxgam.estimation.estimate import report_doubts
-from jaxgam.estimation.first_fit import starts
+from jaxgam.estimation.first_fit import with_start
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.stages import Options, plan, run, run_all
 from jaxgam.extensions.alternation import Outcome, alternate, moments
@@ -184,7 +184,7 @@ def _read(
         )
     if any(study.offsets) or terms[0].inputs or not all(term.basis.direct for term in terms):
         raise ValueError("An index takes an intercept, linear terms and splines, and no offset.")
-    return starts(with_checked_family(study))[0]
+    return with_start(with_checked_family(study))
 
 
 def _reported(study: Study, outcome: Outcome[_Estimate]) -> IndexFit:

@@ -18,9 +18,6 @@ from jaxgam.fitting.guesses import Plan, Rows, plan
 LOST_DIGITS = 0.75  # the share of its digits that a log-likelihood may lose to cancellation
 POLISHING_STEPS = 24
 LONGEST_STEP = 2.0  # in standard deviations of what one row tells
-# Of a row's log-likelihood, for straying from the default. A shape that the covariates disguise
-# would otherwise run to a limit from which there is no return.
-RELUCTANCE = 0.002
 
 
 def started(family: Family, y: Array, weights: Array, offset: Array) -> Family:
@@ -44,9 +41,8 @@ def constant_models(family: Family, plan: Plan) -> tuple[Array, Array]:
     """Each search's point, and its loss, which is infinite if a row is outside the support."""
 
     def search(offers: Array) -> tuple[Array, Array]:
-        rough = _best_offer(family, plan.few, plan.default, offers)
-        point = _polish(family, plan.summary, plan.default, rough)
-        return point, _loss(family, plan.rows, plan.default, point)
+        point = _polish(family, plan, _best_offer(family, plan, offers))
+        return point, _loss(family, plan, point)
 
     return jax.vmap(search, 1)(plan.offers)
 
@@ -57,41 +53,46 @@ def _over_rows(function: Any, family: Family, rows: Rows, point: Array) -> Any:
     return jax.vmap(lambda y, eta: function(y, eta, **params))(rows.y, eta)
 
 
-def _reluctance(default: Array, point: Array) -> Array:
-    return RELUCTANCE * jnp.sum(jnp.log1p((point - default) ** 2))
+def _reluctance(plan: Plan, point: Array) -> Array:
+    mean, spread = plan.sizes.mean[0], plan.sizes.spread[0]
+    from_mean = (point - mean) / jnp.where(spread > 0, spread, 1)
+    squares = jnp.minimum((point - plan.default) ** 2, 1 + from_mean**2)
+    return plan.reluctance * jnp.sum(jnp.log1p(squares))
 
 
-def _loss(family: Family, rows: Rows, default: Array, point: Array) -> Array:
+def _loss(family: Family, plan: Plan, point: Array) -> Array:
     """The mean over the rows; infinite outside the support."""
+    rows = plan.rows
     logliks = _over_rows(family.loglik, family, rows, point).astype(point.dtype)
-    loss = _reluctance(default, point) - rows.shares @ jnp.where(rows.shares > 0, logliks, 0)
+    loss = _reluctance(plan, point) - rows.shares @ jnp.where(rows.shares > 0, logliks, 0)
     return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
-def _cost(family: Family, rows: Rows, default: Array, point: Array) -> Array:
+def _cost(family: Family, plan: Plan, point: Array) -> Array:
     """Ranks any points: by their loss, or failing that by how many rows they cannot explain.
 
     A wild guess can make a formula cancel to a number that is finite, large and meaningless.
     """
+    rows = plan.few
     logliks, largest = _over_rows(family._loglik.with_largest_term, family, rows, point)
     logliks, limits = logliks.astype(point.dtype), jnp.finfo(point.dtype)
     doubtful = largest * limits.eps**LOST_DIGITS > 1 + jnp.abs(logliks)
-    loss = _reluctance(default, point) - rows.shares @ logliks
+    loss = _reluctance(plan, point) - rows.shares @ logliks
     outside, step = rows.shares @ ~jnp.isfinite(logliks), limits.max / 8
     costs = [(2 + outside) * step, step + jnp.tanh(loss / 100) * step / 2]
     return jnp.select([~jnp.isfinite(loss), jnp.any(doubtful)], costs, loss)
 
 
-def _best_offer(family: Family, rows: Rows, default: Array, offers: Array) -> Array:
+def _best_offer(family: Family, plan: Plan, offers: Array) -> Array:
     def choose(best: tuple[Array, Array], offer: Array) -> tuple[tuple[Array, Array], None]:
         point, least = best
         trials = jnp.where(jnp.isnan(offer), point, offer)
-        costs = jax.vmap(lambda trial: _cost(family, rows, default, trial))(trials)
+        costs = jax.vmap(lambda trial: _cost(family, plan, trial))(trials)
         chosen = jnp.argmin(costs)
         better = costs[chosen] < least
         return (jnp.where(better, trials[chosen], point), jnp.minimum(costs[chosen], least)), None
 
-    return lax.scan(choose, (default, jnp.full((), jnp.inf, default.dtype)), offers)[0][0]
+    return lax.scan(choose, (plan.default, jnp.full((), jnp.inf, offers.dtype)), offers)[0][0]
 
 
 class _Polishing(NamedTuple):
@@ -104,14 +105,14 @@ class _Polishing(NamedTuple):
     optimiser: Any
 
 
-def _polish(family: Family, rows: Rows, default: Array, origin: Array) -> Array:
+def _polish(family: Family, plan: Plan, origin: Array) -> Array:
     import optax  # which takes a tenth of a second, and only these families need it
 
-    optimiser = optax.scale_by_lbfgs(memory_size=6)
+    rows, optimiser = plan.summary, optax.scale_by_lbfgs(memory_size=6)
 
     def twice(point: Array) -> tuple[Array, Array]:
         logliks = _over_rows(family.loglik, family, rows, point).astype(point.dtype)
-        logliks -= _reluctance(default, point)
+        logliks -= _reluctance(plan, point)
         return logliks, logliks
 
     def step(now: _Polishing, is_first: Array) -> tuple[_Polishing, None]:

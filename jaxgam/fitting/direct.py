@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion
-from jaxgam.fitting import selection, separation
+from jaxgam.fitting import safeguards, selection, separation
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
@@ -25,7 +25,9 @@ PARAM_SHARE = 0.25  # of its size, by which one that is too large to be a logari
 # Weights that have all changed by less than this share keep their Gram matrix. Only the chosen lam
 # feels it, and by less still. Binned cross products are no better than the second anyway.
 SAME_WEIGHTS, SAME_BINNED_WEIGHTS = 1e-5, 1e-2
-STALENESS = 10  # times those shares is the most that an old Gram matrix can mislead by
+STEADY_AFTER, STEADY_SHARE = 20, 0.4
+MOST_TILT = 10  # of the deviance, that a step of a user's parameters may give up for the tilt
+BINNED_SLACK = 0.1  # of a parameter's curvature: the most that such a matrix can mislead by
 
 
 def information(
@@ -85,6 +87,7 @@ class Direct:
         design, family = problem.design, problem.family
         # A df target needs the exact matrix, and with every lam given the fit is soon over.
         searches = self.settings.method in ("reml", "gcv") and not design.has_df
+        searches &= not family.is_users  # near the edge of a support, the least change matters
         if family.quadratic or not family.rowwise or not (design.binned or searches):
             return Memory(search)
         weights = jnp.zeros((len(point.eta), *point.eta.shape), point.eta.dtype)
@@ -153,7 +156,10 @@ class Direct:
         choice, memory = selection.choose(self.settings, *arguments)
         if self.settings.method != "ocv" and not problem.family.quadratic:
             tilted = partial(self._tilted, problem, point, choice.sensitivity, memory)
-            memory = _renewed(moved, tilted, memory)
+            renewed = _renewed(moved, tilted, memory)
+            if problem.family.is_users:
+                renewed = _steadied(memory, renewed, working.iteration)
+            memory = renewed
         return choice, memory
 
     def _tilted(
@@ -174,6 +180,7 @@ class Direct:
         tilting = design.free & ~separation.in_force(problem)
         tilt = jnp.where(tilting, rough.design.transpose(on_eta), 0)
         tilt = jnp.where(jnp.isfinite(tilt), tilt, memory.tilt)
+        on_theta = jnp.where(jnp.isfinite(on_theta), on_theta, memory.theta_tilt)
         return memory._replace(tilt=tilt, theta_tilt=on_theta)
 
 
@@ -184,6 +191,18 @@ def _lam_before_search(design: Design, whole: Array, lam: Array) -> Array:
     if not design.has_df:
         return lam
     return jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
+
+
+def _steadied(old: selection.Memory, new: selection.Memory, iteration: Array) -> selection.Memory:
+    """A slow fit takes only part of each change in the tilt, and in the end does without it."""
+    share = jnp.where(iteration < STEADY_AFTER, 1, STEADY_SHARE).astype(new.tilt.dtype)
+
+    def blend(old: Array, new: Array) -> Array:
+        return jnp.where(iteration < safeguards.UNTILTED_AFTER, old + share * (new - old), 0)
+
+    return new._replace(
+        tilt=blend(old.tilt, new.tilt), theta_tilt=blend(old.theta_tilt, new.theta_tilt)
+    )
 
 
 def _have_moved(design: Design, weights: Array, before: Array | None) -> Array | None:
@@ -235,11 +254,13 @@ def _with_params(
     decrement = gradient @ step
     step = bound_params(step, gradient, point.theta)
     rises: Any = False
+    slope = tilt @ step
     if problem.family.is_users:
+        slope = jnp.maximum(slope, -MOST_TILT / 2)
         own = jnp.abs(jnp.diagonal(expansion.param_weights))
-        slack = STALENESS * (SAME_BINNED_WEIGHTS if design.binned else SAME_WEIGHTS) * own
+        slack = (BINNED_SLACK if design.binned else dense.epsilon(own) ** 0.4) * own
         rises = jnp.isnan(dense.cholesky(curvature, slack)[-1, -1])
-    return _ParamStep(change - response @ step, step, decrement, tilt @ step, rises)
+    return _ParamStep(change - response @ step, step, decrement, slope, rises)
 
 
 def _at_limit(theta: Array, gradient: Array, curvature: Array) -> Array:

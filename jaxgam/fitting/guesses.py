@@ -20,6 +20,9 @@ SEARCHES = 4  # from the best points of the grid with no location, one, two, and
 SWEEPS = 2
 # A default of 0, where a formula is often 0 / 0 or has a saddle, moves by a share of y's spread.
 NUDGE, LEAST_NUDGE = 0.05, 1e-5
+# Of a row's log-likelihood, for straying from the default or y's mean. A shape that the covariates
+# disguise would otherwise run to a limit from which there is no return. A second try uses more.
+RELUCTANCE, GREAT_RELUCTANCE = 0.002, 0.05
 DEFAULT, LOCATION, LOG_SPREAD, LOG_MEAN = range(4)  # a coordinate's role in the grid
 
 
@@ -29,28 +32,55 @@ class Rows(NamedTuple):
     offset: Values  # (K, n), less its mean
 
 
+class Sizes(NamedTuple):
+    """Of each of the response's first few columns."""
+
+    mean: Values
+    spread: Values  # the mean absolute deviation
+    least: Values
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Sizes":
+        xp, y = namespace(*rows), rows.y.reshape(len(rows.y), -1).T[:3]
+        y = xp.where(xp.isfinite(y), y, 0)
+        mean = y @ rows.shares
+        return cls(mean, xp.abs(y - mean[:, None]) @ rows.shares, xp.min(y, 1))
+
+
 class Plan(NamedTuple):
     rows: Rows
     summary: Rows  # stands for them in the polishing
     few: Rows  # and in the rounds
     default: Values
+    sizes: Sizes
+    reluctance: Values
     # (rounds, searches, trials, coordinates). Where it is NaN, a search keeps its own value.
     offers: Values
 
 
-def plan(y: Values, weights: Values, offset: Values, theta: Values) -> Plan:
+def plan(
+    y: Values, weights: Values, offset: Values, theta: Values, reluctance: float = RELUCTANCE
+) -> Plan:
     """``theta`` holds the parameters as the user gave them."""
     xp = namespace(y, weights, offset, theta)
     shares, offset = weights / xp.sum(weights), xp.where(weights > 0, offset, 0)
     rows = Rows(y, shares, offset - (offset @ shares)[:, None])
     summary, few = _summaries(rows)
-    sizes = _Sizes.of(summary)
+    sizes = Sizes.of(summary)
     given = xp.append(xp.zeros(len(offset), y.dtype), theta)
     default = xp.where(given == 0, xp.clip(NUDGE * sizes.spread[0], LEAST_NUDGE, NUDGE), given)
     sweep = _sweep(sizes, default)
     grid = _grid(sizes, default, sweep.shape[1])
     sweeps = xp.tile(sweep[:, None], (SWEEPS, grid.shape[1], 1, 1))
-    return Plan(rows, summary, few, default, xp.concatenate([grid, sweeps]).astype(y.dtype))
+    return Plan(
+        rows,
+        summary,
+        few,
+        default,
+        sizes,
+        reluctance,
+        xp.concatenate([grid, sweeps]).astype(y.dtype),
+    )
 
 
 def _summaries(rows: Rows) -> list[Rows]:
@@ -72,27 +102,12 @@ def _summaries(rows: Rows) -> list[Rows]:
     return [summary(SUMMARY_ROWS), summary(FEW_ROWS)]
 
 
-class _Sizes(NamedTuple):
-    """Of each of the response's first few columns."""
-
-    mean: Values
-    spread: Values  # the mean absolute deviation
-    least: Values
-
-    @classmethod
-    def of(cls, rows: Rows) -> "_Sizes":
-        xp, y = namespace(*rows), rows.y.reshape(len(rows.y), -1).T[:3]
-        y = xp.where(xp.isfinite(y), y, 0)
-        mean = y @ rows.shares
-        return cls(mean, xp.abs(y - mean[:, None]) @ rows.shares, xp.min(y, 1))
-
-
 def _log(size: Values) -> Values:
     xp = namespace(size)
     return xp.log(xp.where(xp.abs(size) > 0, xp.abs(size), 1))
 
 
-def _sweep(sizes: _Sizes, default: Values) -> Values:
+def _sweep(sizes: Sizes, default: Values) -> Values:
     """A round for each coordinate, which offers it what a shape, location or scale might be."""
     xp, (mean, spread, least) = namespace(default), sizes
     log_mean, log_spread = _log(mean), _log(spread)
@@ -104,7 +119,7 @@ def _sweep(sizes: _Sizes, default: Values) -> Values:
     return xp.where(np.eye(default.size, dtype=bool)[:, None], trials, np.nan)
 
 
-def _grid(sizes: _Sizes, default: Values, trials: int) -> Values:
+def _grid(sizes: Sizes, default: Values, trials: int) -> Values:
     """Rounds that offer each search the whole points with its number of locations."""
     roles = _roles(default.size)
     kinds = np.minimum(np.sum(roles == LOCATION, 1), SEARCHES - 1)

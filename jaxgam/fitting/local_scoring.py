@@ -157,7 +157,7 @@ def working_model(problem: Problem, loop: _Loop, expansion: Expansion) -> Workin
         scale = (jnp.abs(deviance) + floor) / problem.observations
     else:
         scale = jnp.ones_like(deviance)
-    trusted = loop.progress.full_step & ~separation.holds_lam(problem, loop.iteration)
+    trusted = loop.progress.full_step & ~safeguards.holds_lam(problem, loop.iteration)
     return WorkingModel(expansion, deviance, scale, floor, trusted, loop.iteration)
 
 
@@ -233,7 +233,7 @@ def stopping_rule(
     progress: Progress,
 ) -> Array:
     """The status after this iteration. A failed step ends nothing if a safer one remains."""
-    lam_settled = step.settled | separation.holds_lam(problem, loop.iteration)
+    lam_settled = step.settled | safeguards.holds_lam(problem, loop.iteration)
     converged, saddle = is_solved & lam_settled, jnp.zeros((), bool)
     if problem.family.is_users and solver.searches and solver.exact_curvature:
         indefinite = loop.progress.solved & may_retry & ~jnp.isfinite(step.decrement)

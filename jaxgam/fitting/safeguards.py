@@ -18,6 +18,9 @@ from jaxgam.linalg import dense
 POOR_STEP, GUARDED_AFTER_POOR_STEP, GUARDED_AT_START = 0.2, 3, 2
 FULL_STEP = 0.4  # after a step halved more than once, the weights are unfit for choosing lam
 LEAST_CURVATURE = 0.02  # in any direction of a guarded step, with a unit diagonal
+# REML rewards a Hessian that is nearly singular, which a user's likelihood may offer. After so many
+# iterations it no longer sees how the weights move; after so many more, lam stays where it is.
+UNTILTED_AFTER, HELD_AFTER = 50, 90
 PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
 
 
@@ -111,6 +114,12 @@ def _correlated(safe: Expansion, exact: Expansion, prior: Array) -> Expansion:
 def _unit_diagonal(matrix: Array) -> Array:
     unit = lax.rsqrt(jnp.abs(jnp.diagonal(matrix)))
     return matrix * jnp.outer(unit, unit)
+
+
+def holds_lam(problem: Problem, iteration: Array) -> Array:
+    """Whether lam has had its iterations, and now stays where it is."""
+    held = separation.holds_lam(problem, iteration)
+    return held | (iteration >= HELD_AFTER) if problem.family.is_users else held
 
 
 def damped(problem: Problem, progress: Progress, length: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgam.errors import warn
 from jaxgam.estimation import distribution
+from jaxgam.estimation.causes import slow_search
 from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.members import Base
@@ -154,7 +155,8 @@ class Analysis:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         study = self.study
-        return (*study.notes, *filter(None, [no_optimum(study, self.solution)]), *study.doubts)
+        found = no_optimum(study, self.solution), slow_search(study, self.solution)
+        return (*study.notes, *filter(None, found), *study.doubts)
 
     @cached_property
     def df(self) -> dict[str, float]:
