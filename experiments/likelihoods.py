@@ -75,6 +75,11 @@ def draw_box_cox(rng, f, g, u):
     return Truth(u * (1 + 0.15 * f) * (1 + nu * z) ** (1 / nu), [u, np.log(0.15), -0.8], {})
 
 
+def draw_changing_skew(rng, f, g, u):
+    nu, z = 0.1 + 1.5 * g, 0.25 * np.clip(rng.normal(size=len(f)), -4, 4)
+    return Truth(u * (1 + 0.5 * f) * (1 + nu * z) ** (1 / nu), [u, np.log(0.4), 0.1], {})
+
+
 def sinh_arcsinh(y, eta):
     z, tail = (y - eta[0]) / jnp.exp(eta[1]), jnp.exp(eta[3])
     w = tail * jnp.arcsinh(z) - eta[2]
@@ -250,6 +255,7 @@ CASES = {
     "pareto": Case(pareto, {"xi": 0.1}, ONE, draw_pareto(0.25)),
     "bounded pareto": Case(pareto, {"xi": 0.1}, ONE, draw_pareto(-0.3)),
     "box-cox": Case(box_cox, {}, [*TWO, "z"], draw_box_cox),
+    "changing skew": Case(box_cox, {}, 3 * ["s(x) + z"], draw_changing_skew),
     "sinh-arcsinh": Case(sinh_arcsinh, {}, [*TWO, "1", "1"], draw_sinh_arcsinh),
     "skew normal": Case(skew_normal, zeros("log_sd", "slant"), ONE, draw_skew_normal(0.05)),
     "hidden skew": Case(skew_normal, zeros("log_sd", "slant"), ONE, draw_skew_normal(0.4)),

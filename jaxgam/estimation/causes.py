@@ -14,7 +14,7 @@ from jaxgam.fitting.safeguards import UNTILTED_AFTER
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 
-NEAR = 1e-5  # in standard deviations of what one row tells
+NEAR, KINK = 1e-5, 1e-2  # to an edge and to a kink, in standard deviations of what one row tells
 CONFOUNDED = 1e-9  # an eigenvalue of the curvature, once it has a unit diagonal
 FLAT = 0.01  # the change in deviance, over a step of 1 or more, that makes a parameter suspect
 
@@ -129,7 +129,7 @@ def _edge(at: _Surroundings) -> str | None:
                 f"It ran to the edge of the support, which depends on {at.names[index]}: a row "
                 f"with y = {at.study.rows.y[np.argmax(outside)]} is about to leave it. The "
                 "likelihood has no smooth maximum there. Constrain the parameters away from that "
-                "edge, or use fewer terms. If there is a maximum inside, try another start=, or none."
+                "edge, or use fewer terms. For a maximum inside, try another start=, or none."
             )
     return None
 
@@ -138,13 +138,14 @@ def _kink(at: _Surroundings, failed: bool) -> str | None:
     (_, y, weights), solution = at.study.rows, at.solution
     straight = np.array(~solution.weights.any(axis=1) & solution.score.any(axis=1))
     if failed and not straight.any():  # then some row's score may jump, close to where it stands
-        for k, step in enumerate(_small_steps(at)):
+        for k, step in enumerate(KINK / NEAR * _small_steps(at)):
             move = step * np.eye(len(solution.eta))[:, [k]]
             up, down = (
                 distribution.scores(at.family, solution.params, eta, y, weights)[0, k]
                 for eta in (solution.eta + move, solution.eta - move)
             )
-            jumps = (up * down < 0) & (np.abs(up - down) > np.median(np.abs(solution.score[k])))
+            smooth = np.median(np.abs(solution.score[k])) + 20 * step * np.abs(solution.weights[k])
+            jumps = (up * down < 0) & (np.abs(up - down) > smooth)
             straight[k] = jumps.any()
     if not straight.any():
         return None

@@ -70,7 +70,7 @@ class Family:
         sample: ``sample(key, eta, **params)`` draws one response, for prediction
             intervals, quantile residuals and the parametric bootstrap.
         start: the predictor to start from, or ``start(y)`` to compute it; ``params`` then
-            start as given. By default, or with a plain 0, both start from the best constant
+            start as given. With the default, a plain 0, both start from the best constant
             model that a search finds. To start at zero, give ``[0]``.
         information: ``"observed"``, or ``"expected"``, which replaces y by its mean in
             the second derivative. That is exact for an exponential family.
@@ -122,7 +122,7 @@ class Family:
         params: Mapping[str, Any] | None = None,
         mean: Callable[..., Any] | None = None,
         sample: Callable[..., Any] | None = None,
-        start: Any = None,
+        start: Any = 0.0,
         information: str = "observed",
         name: str = "custom",
         cdf: Callable[..., Any] | None = None,

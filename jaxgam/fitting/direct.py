@@ -176,6 +176,8 @@ class Direct:
         on_eta, on_theta = jax.vjp(gram_at, point.eta, point.theta)[1](
             restrict(design, sensitivity)
         )
+        if problem.family.is_users and len(point.eta) > 1:
+            on_eta *= safeguards.clear_of_zero(point.eta)
         # Under separation it would reward any lam that makes more weights vanish.
         tilting = design.free & ~separation.in_force(problem)
         tilt = jnp.where(tilting, rough.design.transpose(on_eta), 0)

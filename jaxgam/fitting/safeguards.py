@@ -21,6 +21,7 @@ LEAST_CURVATURE = 0.02  # in any direction of a guarded step, with a unit diagon
 # REML rewards a Hessian that is nearly singular, which a user's likelihood may offer. After so many
 # iterations it no longer sees how the weights move; after so many more, lam stays where it is.
 UNTILTED_AFTER, HELD_AFTER = 50, 90
+NEAR_ZERO = 4e-3  # or less, for a predictor that is small in every row
 PATIENCE = 12  # iterations without progress, after which nonlinear smoothers are cycling
 
 
@@ -114,6 +115,15 @@ def _correlated(safe: Expansion, exact: Expansion, prior: Array) -> Expansion:
 def _unit_diagonal(matrix: Array) -> Array:
     unit = lax.rsqrt(jnp.abs(jnp.diagonal(matrix)))
     return matrix * jnp.outer(unit, unit)
+
+
+def clear_of_zero(eta: Array) -> Array:
+    """For each row, 1 unless some predictor is very near 0, where it falls smoothly to 0.
+
+    A shape such as Box and Cox's makes a formula 0 / 0 there, and its third derivatives noise.
+    """
+    near = NEAR_ZERO * jnp.minimum(1, 10 * jnp.mean(jnp.abs(eta), 1, keepdims=True))
+    return jnp.prod(1 / (1 + jnp.where(near > 0, near / eta, 0) ** 4), 0)
 
 
 def holds_lam(problem: Problem, iteration: Array) -> Array:

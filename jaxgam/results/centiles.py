@@ -19,9 +19,12 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import DOTS, name_axes, panels, some_rows
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-POINTS = 80
+POINTS = 120
+SIZE = 6.4, 4.6  # inches
+LABEL_GAP = 0.04  # of the height
 
 
 def plot_quantiles(
@@ -39,6 +42,8 @@ def plot_quantiles(
     variable = study.encoding.variables[key]
     x = variable.decode(table[key])
     figure, (panel, *_) = panels(1, ax)
+    if ax is None:
+        figure.set_size_inches(SIZE)
     if study.rows.y.ndim == 1:
         rows = shown_rows[some_rows(len(shown_rows))]
         panel.scatter(variable.decode(study.rows.table[key][rows]), study.rows.y[rows], **DOTS)
@@ -46,10 +51,19 @@ def plot_quantiles(
         panel.plot(x, estimate[:, j], color="C0", lw=2 if one == 0.5 else 1)
         if level is not None:
             panel.fill_between(x, lower[:, j], upper[:, j], color="C0", alpha=0.15, lw=0)
-        end = x[-1], estimate[-1, j]
-        panel.annotate(f"{100 * one:g}%", end, (3, -3), textcoords="offset points", size="small")
+    _name_curves(panel, levels, estimate[-1])
     name_axes(panel, variable.label, study.response)
     return figure
+
+
+def _name_curves(ax: "Axes", levels: np.ndarray, ends: np.ndarray) -> None:
+    """Each level beside the end of its curve, moved up if need be to clear the one below."""
+    (low, high), height = ax.get_ylim(), -np.inf
+    for level, end in zip(levels, ends, strict=True):
+        height = max((end - low) / (high - low), height + LABEL_GAP)
+        ax.text(
+            0.965, height, f"{100 * level:g}%", transform=ax.transAxes, size="small", va="center"
+        )
 
 
 def _chosen_key(analysis: Analysis, along: str | None) -> str:

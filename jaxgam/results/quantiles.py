@@ -16,13 +16,14 @@ from jaxgam.errors import check_level
 from jaxgam.estimation import distribution
 from jaxgam.families.quantile import Quantile
 from jaxgam.families.resistant import Robust, base_of
+from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table, take
 from jaxgam.results import intervals
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 
 NUDGE = 1e-3  # in standard errors, for the slopes
-BLOCK_ROWS = 256
+BLOCK_ROWS = 1024
 SAMPLE, LEAST_BEYOND = 20_000, 20  # responses drawn where there is no cdf, and those beyond q
 ROBUST_EFFICIENCY = 0.37  # of the median absolute deviation
 
@@ -51,15 +52,17 @@ def at_rows(analysis: Analysis, table: Table, q: ArrayLike, level: float) -> np.
     intervals.require_linear(*analysis.study.model.terms)
     _require_distribution(analysis, levels)
 
-    def limits(some: Table, q: float) -> np.ndarray:
+    count = len(table[ROWS])
+    rows, each = np.repeat(np.arange(count), levels.size), np.tile(levels.ravel(), count)
+
+    def limits(block: slice) -> np.ndarray:
+        some = take(table, rows[block])
         if isinstance(family, Quantile):
             return intervals.limits(analysis, some, "confidence", level, "link")
-        return _limits(analysis, some, q, level)
+        return _limits(analysis, some, each[block], level)
 
-    count = len(next(iter(table.values())))
-    parts = [take(table, rows) for rows in blocks(max(count, 1), BLOCK_ROWS)]
-    bands = [np.hstack([limits(some, one) for some in parts]) for one in levels.ravel()]
-    return np.stack(bands, -1) if levels.ndim else bands[0]
+    parts = [limits(block) for block in blocks(max(len(rows), 1), BLOCK_ROWS)]
+    return np.hstack(parts).reshape(4, count, *levels.shape)
 
 
 def _require_distribution(analysis: Analysis, levels: np.ndarray) -> None:
@@ -76,20 +79,21 @@ def _require_distribution(analysis: Analysis, levels: np.ndarray) -> None:
         raise ValueError("So extreme a quantile cannot be simulated. Give jg.Family(..., cdf=).")
 
 
-def _limits(analysis: Analysis, table: Table, q: float, level: float) -> np.ndarray:
+def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np.ndarray:
     centre, axes = _ellipsoids(analysis, table)
     width = special.stdtrit(analysis.uncertainty.reference_df, (1 + level) / 2)
 
     def at(moves: np.ndarray) -> np.ndarray:
         """For moves of shape (..., rows, numbers)."""
         points = (centre + moves).reshape(-1, centre.shape[1])
-        return _quantiles(analysis, points, q).reshape(moves.shape[:-1])
+        return _quantiles(analysis, points, np.resize(q, len(points))).reshape(moves.shape[:-1])
 
     estimate = at(0 * centre)
     if np.isnan(estimate).any():
+        row = np.argmax(np.isnan(estimate))
         raise ValueError(
-            f"The cdf never crosses {q:g} where eta = {centre[np.isnan(estimate)][0, 0]:.3g}. It "
-            "must rise from 0 to 1 as the number y does."
+            f"The cdf never crosses {q[row]:g} where eta = {centre[row, 0]:.3g}. It must rise from "
+            "0 to 1 as the number y does."
         )
 
     def slopes_over(reach: float) -> np.ndarray:
@@ -142,13 +146,13 @@ def _log_scale_variance(analysis: Analysis, eta: np.ndarray) -> np.ndarray | flo
     )
 
 
-def _quantiles(analysis: Analysis, points: np.ndarray, q: float) -> np.ndarray:
+def _quantiles(analysis: Analysis, points: np.ndarray, q: np.ndarray) -> np.ndarray:
     family, count = analysis.study.family, analysis.study.model.n_predictors
     eta, theta, scale = points[:, :count].T, points[:, count:-1], np.exp(points[:, -1])
     if family.has_cdf:
-        return distribution.quantiles(family, eta, theta, scale, np.full(len(points), q))
+        return distribution.quantiles(family, eta, theta, scale, q)
 
-    def simulated(eta: np.ndarray, theta: np.ndarray) -> float:
+    def simulated(eta: np.ndarray, theta: np.ndarray, q: float) -> float:
         # Every point has the same random numbers, so that their differences are smooth.
         many = np.repeat(eta[:, None, None], SAMPLE, axis=2)
         drawn = distribution.draws(family, theta[None], 1.0, many, 1.0, 0)
@@ -156,4 +160,4 @@ def _quantiles(analysis: Analysis, points: np.ndarray, q: float) -> np.ndarray:
             raise ValueError("A response of several columns has quantiles only by its cdf=.")
         return float(np.quantile(drawn, q, method="inverted_cdf"))
 
-    return np.array([simulated(*point) for point in zip(eta.T, theta, strict=True)])
+    return np.array([simulated(*point) for point in zip(eta.T, theta, q, strict=True)])

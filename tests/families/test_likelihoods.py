@@ -88,7 +88,7 @@ def test_two_predictors_recover_a_mean_and_a_spread():
         (lambda y, eta: y * eta - np.exp(eta), "jax.numpy"),
         (lambda y, eta: eta if y > 0 else -eta, "jnp.where"),
         (lambda y, eta: jnp.stack([y, eta]), "scalar"),
-        (lambda y, eta: y * jnp.log(eta) - eta, "at the start"),
+        (lambda y, eta: jnp.log(y - 1) * eta, "at the start"),
     ],
 )
 def test_a_bad_likelihood_is_explained(loglik, message):
