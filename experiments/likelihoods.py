@@ -1,12 +1,15 @@
 """Likelihoods as a user first writes them, fitted with no start, in raw units.
 
-    python -m experiments.likelihoods [--seeds 20] [NAME ...]
+    python -m experiments.likelihoods [--seeds 20] [--time] [NAME ...]
 
 A fit is right if it converged and its AIC is within 2 of that of a fit started at the truth, or
-below it. It is wrong if it reports convergence and is not right.
+below it. It is wrong if it reports convergence and is not right. With --time, it prints what the
+search for a start adds to a first call and to a warm fit, beside the fit started at the truth.
 """
 
 import argparse
+import os
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -145,8 +148,8 @@ def weibull(y, eta, log_shape):
 
 
 def draw_weibull(rng, f, g, u):
-    time, end = u * np.exp(f / 2) * rng.weibull(1.7, len(f)), rng.exponential(2 * u, len(f))
-    return Truth([np.minimum(time, end), time < end], np.log(u), {"log_shape": 0.5})
+    life, end = u * np.exp(f / 2) * rng.weibull(1.7, len(f)), rng.exponential(2 * u, len(f))
+    return Truth([np.minimum(life, end), life < end], np.log(u), {"log_shape": 0.5})
 
 
 def between(y, eta, log_sd):
@@ -312,16 +315,40 @@ def outcome(case: Case, unit: float, seed: int, rows: int = ROWS) -> str:
     return "right" if plain < informed + 2 else "wrong"
 
 
+def seconds(formulas, data, family) -> float:
+    began = time.perf_counter()
+    jg.gam(formulas, data, family=family)
+    return time.perf_counter() - began
+
+
+def cost(case: Case, rows: int) -> tuple[float, float, float]:
+    """The seconds added to a first call, a warm fit's seconds, and the share added to those."""
+    formulas, data, plain, informed = problem(case, case.units[1], 0, rows)
+    seconds(formulas, data, informed)
+    first = seconds(formulas, data, plain)  # the loop is compiled, and the search is not
+    pairs = [[seconds(formulas, data, one) for one in (informed, plain)] for _ in range(15)]
+    given, searched = np.median(pairs, axis=0)
+    return first - given, given, searched / given - 1
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--rows", type=int, default=ROWS)
+    parser.add_argument("--time", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.seeds)
     for name in options.names:
         case = CASES[name]
+        if options.time:
+            os.environ["JAXGAM_CACHE_MB"] = "0"
+            first, warm, share = cost(case, options.rows)
+            print(
+                f"{name:18} first {first:+.2f} s; warm {1e3 * warm:.0f} ms {share:+.0%}", flush=True
+            )
+            continue
         for unit in case.units:
             outcomes = {seed: outcome(case, unit, seed, options.rows) for seed in seeds}
             others = {seed: word for seed, word in outcomes.items() if word != "right"}

@@ -77,9 +77,9 @@ def check_start(study: Study, solution: Solution) -> None:
     start = ", ".join(
         f"{name} = {value:.3g}" for name, value in zip(at.names, at.values, strict=True)
     )
-    rows, what = ~np.isfinite(at.logliks()), "log-likelihood"
-    if not rows.any():
-        rows, what = ~np.isfinite(solution.score).all(axis=0), "log-likelihood's gradient"
+    rows, what = ~np.isfinite(solution.score).all(axis=0), "log-likelihood's gradient"
+    if family.rowwise and (outside := ~np.isfinite(at.logliks())).any():
+        rows, what = outside, "log-likelihood"
     row = int(np.argmax(rows))
     raise ValueError(
         f"The {family.name} {what} is NaN or not finite at the start, where {start}. That is so "

@@ -50,7 +50,8 @@ def _started(study: Study) -> Iterator[Study]:
     if not base_of(study.family).seeks_start:
         yield study
         return
-    (best, *others), tried = _search(study, RELUCTANCE), []
+    best, *others = _search(study, RELUCTANCE)
+    tried: list[np.ndarray] = []
 
     def points() -> Iterator[np.ndarray]:
         yield best

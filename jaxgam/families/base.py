@@ -103,6 +103,9 @@ class Family:
     matched = False  # the strata, not the rows, are the independent units
     refreshes = False  # `refresh` is needed before the loss can be evaluated
     has_likelihood = True
+    # Parameters that are the log of a size with no upper end. The likelihood is far nearer to
+    # quadratic in the size's inverse.
+    unbounded: tuple[str, ...] = ()
     variance_power = 0  # of the mean, in the variance of a family that has a scale
     discrete = False
     binary = False  # a user's likelihood, whose response turned out to be 0 or 1

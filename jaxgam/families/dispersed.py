@@ -104,6 +104,7 @@ class NegativeBinomial(Parametrised, Poisson):
     """Counts with variance ``mean + mean² / theta``. ``theta`` is estimated unless given."""
 
     name = "negative_binomial"
+    unbounded = ("raw_theta",)
     concave_links = ("log",)
 
     def __init__(
@@ -333,6 +334,7 @@ class StudentT(Dispersed):
     """Heavy-tailed errors of scale ``sigma / √weight``; ``df``, unless given, is above 2."""
 
     name = "student_t"
+    unbounded = ("raw_df",)
     dispersion = ("raw_sigma", 0.5)
 
     def __init__(

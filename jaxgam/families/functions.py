@@ -1,7 +1,9 @@
 """A user's function, and the same as it was when a fit captured it."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -38,9 +40,13 @@ class Signature(NamedTuple):
 @dataclass(frozen=True)
 class _Capture:
     signature: Signature
-    traces: tuple[Trace, ...]  # one for each precision
-    failure: str | None = None  # why there are none; it matters only if the function is needed
+    # For each precision; or why there is none, which matters only if the function is needed.
+    traces: tuple[Trace | str, ...]
     guarded: bool = False
+
+    @property
+    def digests(self) -> list[str | None]:
+        return [one.digest if isinstance(one, Trace) else None for one in self.traces]
 
 
 @partial(
@@ -60,7 +66,8 @@ class Captured:
 
     @property
     def failure(self) -> str | None:
-        return self.capture.failure
+        first = self.capture.traces[0]
+        return first if isinstance(first, str) else None
 
     @property
     def shapes(self) -> tuple[Any, ...]:
@@ -68,7 +75,9 @@ class Captured:
 
     @property
     def result_types(self) -> Any:
-        return self.capture.traces[0].result_types
+        first = self.capture.traces[0]
+        assert isinstance(first, Trace)
+        return first.result_types
 
     def __call__(self, *arguments: Any, **params: Any) -> Any:
         return self._run(guardedly if self.capture.guarded else None, arguments, params)
@@ -79,12 +88,11 @@ class Captured:
         return self._run(largest, arguments, params), largest.size
 
     def _run(self, apply: Apply | None, arguments: Any, params: dict[str, Any]) -> Any:
-        capture = self.capture
-        if capture.failure:
-            raise TypeError(capture.failure)
         which = 0 if jax.config.jax_enable_x64 else -1  # type: ignore[attr-defined]
-        named = {name: params[name] for name, _ in capture.signature.params}
-        return capture.traces[which](self.constants[which], (arguments, named), apply)
+        if isinstance(traced := self.capture.traces[which], str):
+            raise TypeError(traced)
+        named = {name: params[name] for name, _ in self.capture.signature.params}
+        return traced(self.constants[which], (arguments, named), apply)
 
     def guarded(self) -> "Captured":
         """The same values, with derivatives that an infinity or NaN on the way cannot spoil."""
@@ -94,9 +102,9 @@ class Captured:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        capture, digests = self.capture, [one.digest for one in self.capture.traces]
-        kept = self.function, capture.signature, capture.guarded, self.constants
-        return _restored, (*kept, digests, jax.__version__)
+        capture = self.capture
+        kept = self.function, capture.signature, capture.guarded, self.constants, capture.digests
+        return _restored, (*kept, jax.__version__)
 
 
 @dataclass(frozen=True)
@@ -156,27 +164,29 @@ def capture(function: Callable[..., Any], signature: Signature) -> Captured:
         result = own(*arguments, **params)
         return jnp.asarray(result) if isinstance(result, list | tuple) else result
 
-    try:
-        traces, constants = zip(
-            *(_trace_in(one, call, signature) for one in signature.precisions), strict=True
-        )
-    except Exception as error:
-        reason = str(error).split("\n")[0]
-        failure = f"The {signature.role} cannot be traced by JAX"
-        failure += f" ({type(error).__name__}: {reason}). {HOW}"
-        return Captured(_Source(own), _Capture(signature, (), failure), ())
+    each = [_trace_in(precision, call, signature) for precision in signature.precisions]
+    traces, constants = zip(*each, strict=True)
     return Captured(_Source(own), _Capture(signature, traces), constants)
 
 
-def _trace_in(precision: Precision, call: Any, signature: Signature) -> tuple[Trace, list[Any]]:
+def _trace_in(
+    precision: Precision, call: Any, signature: Signature
+) -> tuple[Trace | str, list[Any]]:
     def example(shape: Shape | None) -> Any:
         if shape is None:
             return jax.eval_shape(jax.random.key, 0)
         return jax.ShapeDtypeStruct(shape, precision.dtype)
 
-    with jax.enable_x64(precision.x64):
+    # A second precision is traced only in case it is needed, so its complaints are premature.
+    is_spare = precision != signature.precisions[0]
+    quiet = warnings.catch_warnings(action="ignore") if is_spare else nullcontext()
+    with jax.enable_x64(precision.x64), quiet:
         params = {name: example(shape) for name, shape in signature.params}
-        return trace(call, tuple(map(example, signature.shapes)), params)
+        try:
+            return trace(call, tuple(map(example, signature.shapes)), params)
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}".split("\n")[0]
+            return f"The {signature.role} cannot be traced by JAX ({reason}). {HOW}", []
 
 
 def _restored(
@@ -184,12 +194,12 @@ def _restored(
     signature: Signature,
     guarded: bool,
     constants: Sequence[Sequence[Any]],
-    digests: list[str],
+    digests: list[str | None],
     version: str,
 ) -> Captured:
     """A pickle holds the function by name, and the numbers that it read at the fit."""
     now = capture(function, signature)
-    if digests == [one.digest for one in now.capture.traces]:
+    if digests == now.capture.digests:
         now = replace(now, constants=constants)
     elif version == jax.__version__:
         warn(

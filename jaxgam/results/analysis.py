@@ -13,7 +13,7 @@ from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.members import Base
 from jaxgam.estimation.null_model import null_deviance
-from jaxgam.estimation.solution import Solution, own_df
+from jaxgam.estimation.solution import Solution, flat, own_df
 from jaxgam.estimation.stages import Options
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
@@ -30,6 +30,7 @@ Tests = dict[str, tuple[float, float | None]]  # a term's p against zero, and ag
 # A built-in parameter is estimated as a logarithm or a logit. With a standard error above this,
 # it has run to the end of its range, where the curvature says nothing of its error.
 AT_LIMIT = 10
+LEAST_INVERSE = 1e-6  # of its estimate: the inverse of a size that is as good as infinite
 
 
 class Digest(NamedTuple):
@@ -131,6 +132,15 @@ class Analysis:
     def means(self, eta: np.ndarray) -> np.ndarray:
         """The response scale at some predictors."""
         return distribution.means(self.study.family, self.solution.params, eta)
+
+    def moved_theta(self, errors: np.ndarray) -> np.ndarray:
+        """The flat parameters with errors (..., r) that `param_factor` gives."""
+        unbounded, params = base_of(self.study.family).unbounded, self.solution.params
+        is_inverse = flat(
+            {name: np.full(one.shape, name in unbounded) for name, one in params.items()}
+        )
+        of_inverse = -np.log(np.maximum(1 - errors, LEAST_INVERSE))
+        return self.solution.theta + np.where(is_inverse, of_inverse, errors)
 
     def as_base(self) -> Base:
         """The fit, for a batch to start from."""

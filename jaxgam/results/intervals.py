@@ -77,7 +77,7 @@ def _posterior_draws(
     functionals, factor, *_ = analysis.uncertainty
     noise = np.random.default_rng(seed).standard_normal((factor.shape[1], count))
     errors = functionals.model.evaluate(table, factor @ noise)
-    theta = analysis.solution.theta + (analysis.param_factor @ noise).T
+    theta = analysis.moved_theta((analysis.param_factor @ noise).T)
     return theta, analysis.predictors(table)[..., None] + errors
 
 

@@ -177,9 +177,8 @@ def _draw_rows(
 
 def check(analysis: Analysis, type: str | None, ax: AxesLike) -> "Figure":
     family = analysis.study.family
-    type = type or (
-        "quantile" if family.has_deviance and np.isfinite(analysis.loglik) else "deviance"
-    )
+    has_law = family.has_deviance or (family.is_users and family.has_cdf)
+    type = type or ("quantile" if has_law and np.isfinite(analysis.loglik) else "deviance")
     check_choice(type, ("deviance", "pearson", "quantile"), "type")
     values, eta, leverage = (
         np.reshape(column, (len(column), -1))[analysis.study.live, 0]

@@ -116,7 +116,10 @@ def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np
 
 
 def _ellipsoids(analysis: Analysis, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's numbers, and axes (numbers, rows, numbers) that factor their covariance."""
+    """Each row's numbers, and axes (numbers, rows, numbers) that factor their covariance.
+
+    The parameters are counted from their estimates.
+    """
     functionals, factor, *_ = analysis.uncertainty
     eta, theta = analysis.predictors(table), analysis.solution.theta
     count = eta.shape[1]
@@ -125,7 +128,7 @@ def _ellipsoids(analysis: Analysis, table: Table) -> tuple[np.ndarray, np.ndarra
     covariance = np.pad(factors @ factors.mT, ((0, 0), (0, 1), (0, 1)))
     covariance[:, -1, -1] = _log_scale_variance(analysis, eta)
     log_scale = np.full(count, np.log(max(analysis.scale, np.finfo(float).tiny)))
-    centre = np.column_stack([eta.T, np.tile(theta, (count, 1)), log_scale])
+    centre = np.column_stack([eta.T, np.zeros((count, theta.size)), log_scale])
 
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[:, :, None]
     safe = np.where(errors > 0, errors, 1)
@@ -149,6 +152,7 @@ def _log_scale_variance(analysis: Analysis, eta: np.ndarray) -> np.ndarray | flo
 def _quantiles(analysis: Analysis, points: np.ndarray, q: np.ndarray) -> np.ndarray:
     family, count = analysis.study.family, analysis.study.model.n_predictors
     eta, theta, scale = points[:, :count].T, points[:, count:-1], np.exp(points[:, -1])
+    theta = analysis.moved_theta(theta)
     if family.has_cdf:
         return distribution.quantiles(family, eta, theta, scale, q)
 

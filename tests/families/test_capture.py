@@ -2,6 +2,9 @@
 
 import copy
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -137,6 +140,20 @@ def test_a_pickle_and_a_copy_keep_the_values_at_the_fit():
     set_state(20.0, 0.0, 0.4, 1.0, 0.0, 2)
     check(pickle.loads(pickle.dumps(fits)), *state)
     check(copy.deepcopy(fits), *state)
+
+
+def test_a_pickle_opens_in_another_process_with_the_values_at_the_fit(tmp_path):
+    state = 3.0, 0.2, 0.1, 2.0, 0.5, 1
+    set_state(*state)
+    (tmp_path / "fit").write_bytes(pickle.dumps(fit := jg.gam("y ~ x", DATA, family=FAMILY)))
+    script = (
+        "import pickle, sys; print(*pickle.load(open(sys.argv[1], 'rb')).predict({'x': [0.2]}))"
+    )
+    command = [sys.executable, "-W", "error::UserWarning", "-c", script, tmp_path / "fit"]
+    printed = subprocess.run(
+        command, cwd=Path(__file__).parents[2], capture_output=True, check=True
+    )
+    assert float(printed.stdout) == fit.predict({"x": [0.2]})[0]
 
 
 POWER = 2

@@ -131,6 +131,17 @@ def test_the_other_families_quantiles_cut_their_own_draws(response, family):
         assert np.mean(drawn < cut) - 0.01 <= q <= np.mean(drawn <= cut) + 0.01
 
 
+def test_counts_that_are_nearly_poisson_get_bands_near_the_poissons():
+    data = {"x": X, "y": np.random.default_rng(1).poisson(5, 300)}
+    fit, poisson = (jg.gam("y ~ x", data, family=one) for one in ("negative_binomial", "poisson"))
+    assert 2 < fit.params_se["theta"] / fit.params["theta"] < 10
+    for band in (
+        lambda one: one.quantile(NEW, 0.99),
+        lambda one: one.interval(NEW, kind="prediction"),
+    ):
+        np.testing.assert_allclose(band(fit).upper, band(poisson).upper, atol=2)
+
+
 def test_a_gaussian_centile_has_the_noncentral_t_band():
     y = DATA["real"]
     band = jg.gam("real ~ 1", DATA).quantile({"x": [0.0]}, 0.97)
