@@ -16,7 +16,6 @@ from jaxgam.fitting.guesses import GREAT_RELUCTANCE, RELUCTANCE, plan
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 from jaxgam.runtime.programs import MOSTLY_PRODUCTS, quick_jit
-from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 MOST_TRIES = 4
 SAME_POINT = 0.01  # two starts are alike if each value is within this share
@@ -67,12 +66,9 @@ def _started(study: Study) -> Iterator[Study]:
 
 
 def _search(study: Study, reluctance: float) -> np.ndarray:
-    """Constant models, best first: those with every row in their support, or else one."""
+    """Constant models, best first: those with a finite loss, or else one."""
     family, (table, y, weights) = base_of(study.family), study.rows
-    rows = padded_rows(len(y))
-    padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True)
-    offset = pad_rows(study.offset(table).T, rows).T
-    guesses = plan(*padded, offset, flat(family.params), reluctance)
+    guesses = plan(y, weights, study.offset(table), flat(family.params), reluctance)
     with jax.enable_x64(True):
         points, losses = jax.device_get(_constant_models(family, guesses))
     return points[np.argsort(losses, kind="stable")[: max(np.isfinite(losses).sum(), 1)]]

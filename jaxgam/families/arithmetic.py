@@ -1,12 +1,13 @@
 """Running a traced likelihood with care for what floating point does to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgam.runtime.traces import plainly
+from jaxgam.runtime.traces import Apply, plainly
 
 # The operations that can turn a derivative of 0 into NaN, by multiplying it by infinity.
 _SINGULAR = {"mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "expm1", "log"}
@@ -35,15 +36,22 @@ def guardedly(eqn: Any, operands: list[Any]) -> list[Any]:
 
 @dataclass
 class LargestTerm:
-    """Does operations, and keeps the largest finite number that any added or subtracted.
+    """Does operations, and keeps the largest pair of numbers that any added or subtracted.
 
-    A result that is far smaller than that may have lost all its digits.
+    A result that is far smaller than that may have lost all its digits. The size is 0 if a branch
+    that is not taken has made it infinite or NaN.
     """
 
-    size: Any = 0.0
+    apply: Apply
+    sizes: list[Any] = field(default_factory=list)
+
+    @property
+    def size(self) -> Any:
+        largest = reduce(jnp.maximum, self.sizes, jnp.asarray(0.0))
+        return jnp.where(jnp.isfinite(largest), largest, 0)
 
     def __call__(self, eqn: Any, operands: list[Any]) -> list[Any]:
-        if eqn.primitive.name in ("add", "sub"):
-            sizes = jnp.maximum(*map(jnp.abs, operands))
-            self.size = jnp.maximum(self.size, jnp.max(sizes, where=sizes < jnp.inf, initial=0))
-        return plainly(eqn, operands)
+        if eqn.primitive.name in ("add", "sub") and eqn.outvars[0].aval.dtype.kind == "f":
+            lesser = lax.min(*map(lax.abs, lax.stop_gradient(operands)))
+            self.sizes.append(jnp.max(lesser) if lesser.ndim else lesser)
+        return self.apply(eqn, operands)

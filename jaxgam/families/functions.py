@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxgam.errors import warn
 from jaxgam.families.arithmetic import LargestTerm, guardedly
-from jaxgam.runtime.traces import Apply, Trace, trace
+from jaxgam.runtime.traces import Apply, Trace, plainly, trace
 
 Shape = tuple[int, ...]
 HOW = "Write it with jax.numpy (jnp.exp, not np.exp or math.exp), and jnp.where in place of if."
@@ -43,6 +43,10 @@ class _Capture:
     # For each precision; or why there is none, which matters only if the function is needed.
     traces: tuple[Trace | str, ...]
     guarded: bool = False
+
+    @property
+    def apply(self) -> Apply:
+        return guardedly if self.guarded else plainly
 
     @property
     def digests(self) -> list[str | None]:
@@ -80,14 +84,14 @@ class Captured:
         return first.result_types
 
     def __call__(self, *arguments: Any, **params: Any) -> Any:
-        return self._run(guardedly if self.capture.guarded else None, arguments, params)
+        return self._run(self.capture.apply, arguments, params)
 
     def with_largest_term(self, *arguments: Any, **params: Any) -> tuple[Any, Any]:
         """The result, and the largest number in any sum on the way to it."""
-        largest = LargestTerm()
+        largest = LargestTerm(self.capture.apply)
         return self._run(largest, arguments, params), largest.size
 
-    def _run(self, apply: Apply | None, arguments: Any, params: dict[str, Any]) -> Any:
+    def _run(self, apply: Apply, arguments: Any, params: dict[str, Any]) -> Any:
         which = 0 if jax.config.jax_enable_x64 else -1  # type: ignore[attr-defined]
         if isinstance(traced := self.capture.traces[which], str):
             raise TypeError(traced)

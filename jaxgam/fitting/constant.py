@@ -4,19 +4,21 @@ A few searches run side by side. Each keeps the best of what `guesses` offers it
 and then polishes that with L-BFGS.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxgam.families.base import Family, by_row
 from jaxgam.families.resistant import base_of, with_base
 from jaxgam.fitting.guesses import Plan, Rows, plan
+from jaxgam.linalg import dense
 
 LOST_DIGITS = 0.75  # the share of its digits that a log-likelihood may lose to cancellation
 POLISHING_STEPS = 24
+DOWNHILL = 3  # times the usual step, where the loss curves down
 LONGEST_STEP = 2.0  # in standard deviations of what one row tells
 
 
@@ -32,7 +34,7 @@ def started(family: Family, y: Array, weights: Array, offset: Array) -> Family:
 
 def starting_at(family: Family, point: Any) -> Family:
     base = base_of(family)
-    count = len(point) - sum(np.size(value) for value in base.params.values())
+    count = len(point) - sum(value.size for value in base.params.values())
     changes = {"constants": {"start": point[:count]}, "params": base.unflatten(point[count:])}
     return with_base(family, base.replace(**changes, seeks_start=False))
 
@@ -41,16 +43,21 @@ def constant_models(family: Family, plan: Plan) -> tuple[Array, Array]:
     """Each search's point, and its loss, which is infinite if a row is outside the support."""
 
     def search(offers: Array) -> tuple[Array, Array]:
-        point = _polish(family, plan, _best_offer(family, plan, offers))
-        return point, _loss(family, plan, point)
+        return _polish(family, plan, _best_offer(family, plan, offers))
 
     return jax.vmap(search, 1)(plan.offers)
 
 
-def _over_rows(function: Any, family: Family, rows: Rows, point: Array) -> Any:
+def _logliks(family: Family, plan: Plan, rows: Rows, point: Array) -> tuple[Array, Array]:
+    """Each row's, less the reluctance; and whether any is doubtful.
+
+    A wild guess can make a formula cancel to a number that is finite, large and meaningless.
+    """
     count = len(rows.offset)
     eta, params = by_row(point[:count, None] + rows.offset), family.unflatten(point[count:])
-    return jax.vmap(lambda y, eta: function(y, eta, **params))(rows.y, eta)
+    logliks, largest = jax.vmap(partial(family._loglik.with_largest_term, **params))(rows.y, eta)
+    doubtful = largest * dense.epsilon(point) ** LOST_DIGITS > 1 + jnp.abs(logliks)
+    return logliks.astype(point.dtype) - _reluctance(plan, point), jnp.any(doubtful)
 
 
 def _reluctance(plan: Plan, point: Array) -> Array:
@@ -60,27 +67,13 @@ def _reluctance(plan: Plan, point: Array) -> Array:
     return plan.reluctance * jnp.sum(jnp.log1p(squares))
 
 
-def _loss(family: Family, plan: Plan, point: Array) -> Array:
-    """The mean over the rows; infinite outside the support."""
-    rows = plan.rows
-    logliks = _over_rows(family.loglik, family, rows, point).astype(point.dtype)
-    loss = _reluctance(plan, point) - rows.shares @ jnp.where(rows.shares > 0, logliks, 0)
-    return jnp.where(jnp.isfinite(loss), loss, jnp.inf)
-
-
 def _cost(family: Family, plan: Plan, point: Array) -> Array:
-    """Ranks any points: by their loss, or failing that by how many rows they cannot explain.
-
-    A wild guess can make a formula cancel to a number that is finite, large and meaningless.
-    """
-    rows = plan.few
-    logliks, largest = _over_rows(family._loglik.with_largest_term, family, rows, point)
-    logliks, limits = logliks.astype(point.dtype), jnp.finfo(point.dtype)
-    doubtful = largest * limits.eps**LOST_DIGITS > 1 + jnp.abs(logliks)
-    loss = _reluctance(plan, point) - rows.shares @ logliks
-    outside, step = rows.shares @ ~jnp.isfinite(logliks), limits.max / 8
-    costs = [(2 + outside) * step, step + jnp.tanh(loss / 100) * step / 2]
-    return jnp.select([~jnp.isfinite(loss), jnp.any(doubtful)], costs, loss)
+    """Ranks any points: sound ones by their loss, then doubtful ones, then by the rows outside."""
+    logliks, doubtful = _logliks(family, plan, plan.few, point)
+    loss, outside = -plan.few.shares @ logliks, plan.few.shares @ ~jnp.isfinite(logliks)
+    rank = jnp.finfo(point.dtype).max / 8
+    costs = [(2 + outside) * rank, (1 + jnp.tanh(loss / 100) / 2) * rank]
+    return jnp.select([~jnp.isfinite(loss), doubtful], costs, loss)
 
 
 def _best_offer(family: Family, plan: Plan, offers: Array) -> Array:
@@ -101,34 +94,42 @@ class _Polishing(NamedTuple):
     point: Array
     loss: Array
     direction: Array
-    unit: Array  # the standard deviations of what one row tells, at the first point
+    unit: Array  # the standard deviations of what one row tells, where the memory began
+    failures: Array  # steps that were not kept, since the last that was
     optimiser: Any
 
 
-def _polish(family: Family, plan: Plan, origin: Array) -> Array:
+def _polish(family: Family, plan: Plan, origin: Array) -> tuple[Array, Array]:
     import optax  # which takes a tenth of a second, and only these families need it
 
     rows, optimiser = plan.summary, optax.scale_by_lbfgs(memory_size=6)
 
-    def twice(point: Array) -> tuple[Array, Array]:
-        logliks = _over_rows(family.loglik, family, rows, point).astype(point.dtype)
-        logliks -= _reluctance(plan, point)
-        return logliks, logliks
+    def twice(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = _logliks(family, plan, rows, point)
+        return found[0], found
 
-    def step(now: _Polishing, is_first: Array) -> tuple[_Polishing, None]:
+    def step(now: _Polishing, _: None) -> tuple[_Polishing, None]:
         point = now.point - now.unit * now.direction
-        scores, logliks = jax.jacfwd(twice, has_aux=True)(point)
-        loss, squares = -rows.shares @ logliks, rows.shares @ scores**2
-        unit = jnp.where(is_first, jnp.minimum(lax.rsqrt(squares), 1 + jnp.abs(point)), now.unit)
-        gradient = -unit * (rows.shares @ scores)
-        direction, state = optimiser.update(gradient, now.optimiser, point / unit)
-        direction *= jnp.where(direction @ gradient < 0, -1, 1)
+        scores, (logliks, doubtful) = jax.jacfwd(twice, has_aux=True)(point)
+        loss, slope = -rows.shares @ logliks, -rows.shares @ scores
+        # The memory begins again if it has misled twice, or the loss curves down along the step.
+        curves_down = (now.unit * slope - now.optimiser.updates) @ now.direction >= 0
+        afresh = (now.failures >= 2) | curves_down
+        own_unit = jnp.minimum(lax.rsqrt(rows.shares @ scores**2), 1 + jnp.abs(point))
+        unit, state = _where(afresh, (own_unit, empty), (now.unit, now.optimiser))
+        direction, state = optimiser.update(unit * slope, state, point / unit)
+        direction = jnp.where(curves_down, DOWNHILL * direction, direction)
         direction /= jnp.maximum(jnp.linalg.norm(direction) / LONGEST_STEP, 1)
-        better = (loss < now.loss) & jnp.isfinite(loss + jnp.sum(direction))
-        onward = _Polishing(point, loss, direction, unit, state)
-        back = now._replace(direction=now.direction / 3)
-        return jax.tree.map(lambda new, old: jnp.where(better, new, old), onward, back), None
+        better = (loss < now.loss) & jnp.isfinite(loss + jnp.sum(direction)) & ~doubtful
+        onward = _Polishing(point, loss, direction, unit, 0 * now.failures, state)
+        back = now._replace(direction=now.direction / 3, failures=now.failures + 1)
+        return _where(better, onward, back), None
 
-    zeros, infinity = jnp.zeros_like(origin), jnp.full((), jnp.inf, origin.dtype)
-    first = _Polishing(origin, infinity, zeros, zeros, optimiser.init(origin))
-    return lax.scan(step, first, np.arange(POLISHING_STEPS) == 0)[0].point
+    zeros, empty = jnp.zeros_like(origin), optimiser.init(origin)
+    first = _Polishing(origin, jnp.sum(zeros) + jnp.inf, zeros, zeros, jnp.asarray(2), empty)
+    last = lax.scan(step, first, length=POLISHING_STEPS)[0]
+    return last.point, last.loss
+
+
+def _where(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)

@@ -48,8 +48,7 @@ class Sizes(NamedTuple):
 
 
 class Plan(NamedTuple):
-    rows: Rows
-    summary: Rows  # stands for them in the polishing
+    summary: Rows  # stands for the rows in the polishing
     few: Rows  # and in the rounds
     default: Values
     sizes: Sizes
@@ -73,7 +72,6 @@ def plan(
     grid = _grid(sizes, default, sweep.shape[1])
     sweeps = xp.tile(sweep[:, None], (SWEEPS, grid.shape[1], 1, 1))
     return Plan(
-        rows,
         summary,
         few,
         default,

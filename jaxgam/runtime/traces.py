@@ -50,13 +50,13 @@ class Trace:
     def result_types(self) -> Any:
         return self.result.unflatten(atom.aval for atom in self.code.outvars)
 
-    def __call__(self, constants: Sequence[Any], arguments: Any, apply: Apply | None = None) -> Any:
+    def __call__(self, constants: Sequence[Any], arguments: Any, apply: Apply) -> Any:
         """The function's result. ``apply`` may do each operation in some way of its own."""
         variables = [*self.code.constvars, *self.code.invars]
         count = len(self.code.constvars)
         given = [*constants[:count], *jax.tree.leaves(arguments)]
         inputs = [_as_type(value, one.aval) for value, one in zip(given, variables, strict=True)]
-        results = _run(self.code, inputs, iter(constants[count:]), apply or plainly)
+        results = _run(self.code, inputs, iter(constants[count:]), apply)
         return self.result.unflatten(results)
 
 
@@ -132,7 +132,7 @@ def _derivatives(code: _Code, examples: Any, constants: list[Any]) -> Any:
     plain = Trace("", (), jax.tree.structure([0] * len(code.outvars)), code)
 
     def total(arguments: Any, constants: Any) -> Any:
-        return sum(jnp.sum(1.0 * part) for part in plain(constants, arguments))
+        return sum(jnp.sum(1.0 * part) for part in plain(constants, arguments, plainly))
 
     def along(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda at, constants: jax.jvp(lambda at: function(at, constants), (at,), (at,))[1]
