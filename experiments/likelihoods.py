@@ -142,6 +142,13 @@ def draw_two_scales(rng, f, g, u):
     return Truth(u * y, u, params)
 
 
+def draw_higher_curve(rng, f, g, u):
+    means = np.where(rng.random(len(f)) < 0.8, 1.4 + 0.1 * f, 0.8)
+    return Truth(
+        u * rng.normal(means, 0.05), [1.4 * u, 0.8 * u], {"log_sd": np.log(0.08 * u), "odds": 1.4}
+    )
+
+
 def weibull(y, eta, log_shape):
     z = jnp.exp(log_shape) * (jnp.log(y[0]) - eta)
     return y[1] * (log_shape + z - jnp.log(y[0])) - jnp.exp(z)
@@ -264,6 +271,7 @@ CASES = {
     "hidden skew": Case(skew_normal, zeros("log_sd", "slant"), ONE, draw_skew_normal(0.4)),
     "von mises": Case(von_mises, zeros("log_kappa"), ONE, draw_von_mises, (0.1, 2.8, 4.5)),
     "mixture": Case(mixture, zeros("log_sd", "odds"), ["s(x) + z", "s(x) + z"], draw_mixture),
+    "curve and constant": Case(mixture, zeros("log_sd", "odds"), ["s(x)", "1"], draw_higher_curve),
     "two scales": Case(two_scales, zeros("mean", "log_a", "log_b", "odds"), ONE, draw_two_scales),
     "weibull": Case(weibull, zeros("log_shape"), ONE, draw_weibull),
     "intervals": Case(between, zeros("log_sd"), ONE, draw_between),
@@ -321,14 +329,16 @@ def seconds(formulas, data, family) -> float:
     return time.perf_counter() - began
 
 
-def cost(case: Case, rows: int) -> tuple[float, float, float]:
-    """The seconds added to a first call, a warm fit's seconds, and the share added to those."""
-    formulas, data, plain, informed = problem(case, case.units[1], 0, rows)
-    seconds(formulas, data, informed)
+def cost(name: str, rows: int) -> str:
+    """What the search adds to a first call, unless an earlier case compiled it, and when warm."""
+    os.environ["JAXGAM_CACHE_MB"] = "0"
+    formulas, data, plain, informed = problem(CASES[name], CASES[name].units[1], 0, rows)
+    whole = seconds(formulas, data, informed)
     first = seconds(formulas, data, plain)  # the loop is compiled, and the search is not
     pairs = [[seconds(formulas, data, one) for one in (informed, plain)] for _ in range(15)]
-    given, searched = np.median(pairs, axis=0)
-    return first - given, given, searched / given - 1
+    warm, slower = np.median(pairs, axis=0)
+    at_first = f"first {whole:.1f} {first - warm:+.2f} s"
+    return f"{at_first}; warm {1e3 * warm:.0f} ms {slower / warm - 1:+.0%}"
 
 
 def main() -> None:
@@ -343,11 +353,7 @@ def main() -> None:
     for name in options.names:
         case = CASES[name]
         if options.time:
-            os.environ["JAXGAM_CACHE_MB"] = "0"
-            first, warm, share = cost(case, options.rows)
-            print(
-                f"{name:18} first {first:+.2f} s; warm {1e3 * warm:.0f} ms {share:+.0%}", flush=True
-            )
+            print(f"{name:18} {cost(name, options.rows)}", flush=True)
             continue
         for unit in case.units:
             outcomes = {seed: outcome(case, unit, seed, options.rows) for seed in seeds}

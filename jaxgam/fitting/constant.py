@@ -16,6 +16,7 @@ from jaxgam.families.resistant import base_of, with_base
 from jaxgam.fitting.guesses import Plan, Rows, plan
 from jaxgam.linalg import dense
 
+ROUGH_RELUCTANCE = 0.03  # the least in the rounds, whose few rows would favour wild shapes
 LOST_DIGITS = 0.75  # the share of its digits that a log-likelihood may lose to cancellation
 POLISHING_STEPS = 24
 DOWNHILL = 3  # times the usual step, where the loss curves down
@@ -77,6 +78,8 @@ def _cost(family: Family, plan: Plan, point: Array) -> Array:
 
 
 def _best_offer(family: Family, plan: Plan, offers: Array) -> Array:
+    plan = plan._replace(reluctance=jnp.maximum(plan.reluctance, ROUGH_RELUCTANCE))
+
     def choose(best: tuple[Array, Array], offer: Array) -> tuple[tuple[Array, Array], None]:
         point, least = best
         trials = jnp.where(jnp.isnan(offer), point, offer)

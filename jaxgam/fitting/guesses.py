@@ -16,7 +16,7 @@ Values = Any  # NumPy's array, or JAX's
 
 SORTED_ROWS, SUMMARY_ROWS, FEW_ROWS = 1024, 64, 16
 GRID_SIZE = 256
-SEARCHES = 4  # from the best points of the grid with no location, one, two, and more
+KINDS = 4  # of search: from the points of the grid with no location, one, two, and more
 SWEEPS = 2
 # A default of 0, where a formula is often 0 / 0 or has a saddle, moves by a share of y's spread.
 NUDGE, LEAST_NUDGE = 0.05, 1e-5
@@ -120,13 +120,17 @@ def _sweep(sizes: Sizes, default: Values) -> Values:
 def _grid(sizes: Sizes, default: Values, trials: int) -> Values:
     """Rounds that offer each search the whole points with its number of locations."""
     roles = _roles(default.size)
-    kinds = np.minimum(np.sum(roles == LOCATION, 1), SEARCHES - 1)
+    kinds = np.minimum(np.sum(roles == LOCATION, 1), KINDS - 1)
     rounds = -(-np.bincount(kinds).max() // trials)
     shape = rounds, trials, default.size
-    roles = np.stack([np.resize(roles[kinds == kind], shape) for kind in np.unique(kinds)], 1)
+    searches, signs = list(np.unique(kinds)), np.ones(len(np.unique(kinds)))
+    if default.size > 2:  # the parts of a mixture may have different terms, so their order matters
+        searches, signs = [*searches, 2], np.append(signs, -1)
+    roles = np.stack([np.resize(roles[kinds == kind], shape) for kind in searches], 1)
     # Several locations are spread out, as those of a mixture must be.
     ranks = np.cumsum(roles == LOCATION, -1)
     places = (2 * ranks - 1 - ranks[..., -1:]) / np.maximum(ranks[..., -1:] - 1, 1)
+    places *= signs[:, None, None]
     mean, spread = sizes.mean[0], sizes.spread[0]
     values = {
         DEFAULT: default,

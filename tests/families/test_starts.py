@@ -26,7 +26,15 @@ DATA = {
 
 
 @pytest.mark.parametrize(
-    "name", ["bounded gev", "bounded pareto", "box-cox", "von mises", "two scales", "reaction time"]
+    "name",
+    [
+        "bounded gev",
+        "bounded pareto",
+        "box-cox",
+        "von mises",
+        "curve and constant",
+        "reaction time",
+    ],
 )
 def test_no_start_is_as_good_as_the_truth_in_any_units(name):
     outcomes = [likelihoods.outcome(CASES[name], unit, 0) for unit in CASES[name].units]
