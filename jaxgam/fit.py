@@ -381,6 +381,7 @@ class Fit:
         reselect: bool = False,
         cluster: ColumnLike | None = None,
         strata: ColumnLike | None = None,
+        block: int | None = None,
     ) -> Bootstrap:
         """n refits to resampled data.
 
@@ -391,8 +392,9 @@ class Fit:
             reselect: choose lam again in each replicate, instead of keeping the fit's.
             cluster: resample whole clusters; a column's name or an array.
             strata: resample within each stratum; a column's name or an array.
+            block: for a series, resample moving blocks of so many consecutive rows, or clusters.
         """
-        resampler = Resampler.of(self._with_rows("bootstrap"), kind, seed, cluster, strata)
+        resampler = Resampler.of(self._with_rows("bootstrap"), kind, seed, cluster, strata, block)
         return bootstrap(resampler, n, reselect, Fit)
 
     def path(self, lam: Mapping[str, Any]) -> Path:

@@ -7,16 +7,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxgam.arguments import ColumnLike, TableLike
-from jaxgam.batches.many import Many, of_groups, of_responses
+from jaxgam.batches.many import Many
+from jaxgam.batches.many_fits import of_groups, of_responses
 from jaxgam.errors import check_choice
 from jaxgam.estimation.estimate import prepared
 from jaxgam.estimation.layout import fastest_solver, lay_out
 from jaxgam.estimation.stages import Options
 from jaxgam.families.base import Family
-from jaxgam.families.categorical import Categorical
-from jaxgam.families.cox import PartialLikelihood
 from jaxgam.families.names import FamilyLike, as_family
-from jaxgam.families.resistant import base_of
 from jaxgam.fit import Fit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER
@@ -92,22 +90,20 @@ def gam_many(
     """Fit many models, each with its own smoothness and family parameters.
 
     Give ``responses``, an (n, m) array, frame or sparse matrix, with a formula such as
-    ``"~ s(time)"``; ``weights`` and ``offset`` may then be (n, m) too. Or give ``by``, a
-    column's name or an array, for one model in each group. The rest is as in `gam`. A
-    member that fails gets a status, and does not disturb the others.
+    ``"~ s(time)"``; ``weights`` and ``offset`` may then be (n, m) too. Responses of several
+    columns, such as censored ones, are (n, m, c). Or give ``by``, a column's name or an array,
+    for one model in each group. The rest is as in `gam`. A member that fails gets a status, and
+    does not disturb the others.
     """
     if (responses is None) == (by is None):
         raise ValueError("Give either responses= or by=.")
-    if by is None and isinstance(base_of(as_family(family)), Categorical | PartialLikelihood):
-        raise ValueError("With responses=, each column must be numbers. For this family, use by=.")
     options = Options(method, solver, max_iter, np.dtype(dtype).name)
     frame, family, context = Frame(data), as_family(family), callers_variables(context)
 
     def read(frame: Frame, weights: ColumnLike | None, offset: ColumnLike | None) -> Study:
-        study = read_study(
+        return read_study(
             formula, frame, family, context, weights, offset, missing, with_response=by is not None
         )
-        return prepared(study, options)
 
     with one_blas_thread():
         if by is None:

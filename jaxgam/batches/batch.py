@@ -16,6 +16,7 @@ from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.frames import Frame, as_factor
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
+from jaxgam.runtime.devices import double_precision
 from jaxgam.storage.files import Saved
 
 AsFit = Callable[[Analysis], Any]  # the class `Fit`, which is built on batches
@@ -80,7 +81,7 @@ class Batch(Saved):
     def params(self) -> dict[str, np.ndarray]:
         """The family's parameters in each member."""
         family = self._study.family
-        with jax.enable_x64(True):
+        with double_precision():
             params = jax.vmap(lambda theta: family.report(family.unflatten(theta)))(
                 self._members.theta
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.bases.base import blocks
 from jaxgam.batches.batch import AsFit, Batch
+from jaxgam.batches.replicate import Replicate
 from jaxgam.batches.resampling import Resampler
 from jaxgam.errors import check_choice, check_count, check_level
 from jaxgam.estimation import distribution
@@ -19,18 +20,25 @@ from jaxgam.formula.variables import take
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.drawing import draw_band, name_axes, panels
+from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.schema import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLOCK_CELLS = 4_000_000  # rows × replicates whose predictions are held at once
+SHIFTED_AT_ONCE = 256  # replicates
 
 
 def bootstrap(resampler: Resampler, n: int, reselect: bool, as_fit: AsFit) -> "Bootstrap":
-    analysis, base = resampler.analysis, resampler.analysis.as_base()
-    study = analysis.study if reselect else analysis.study.with_lam(analysis.solution.lam)
-    members = fit_members(study, analysis.options, resampler, check_count(n, "n"), base)
+    analysis, base, count = resampler.analysis, resampler.analysis.as_base(), check_count(n, "n")
+    # Resampled rows tell nothing new of the variance of a random effect that had to be redrawn.
+    held = () if resampler.kind == "parametric" else resampler.redrawn
+    study = analysis.study.with_lam(analysis.solution.lam, held if reselect else None)
+    members = fit_members(study, analysis.options, resampler, count, base)
+    for some in blocks(count, SHIFTED_AT_ONCE):
+        for index, shift in resampler.level_shifts(np.arange(count)[some]).items():
+            members.coef[some, study.model.spans[index]] += shift
     report_failures(members.status, base)
     return Bootstrap(study, members, as_fit, resampler)
 
@@ -53,8 +61,15 @@ class Bootstrap(Batch):
 
     def weights(self, index: int) -> np.ndarray:
         """The weight of each row in one replicate."""
-        drawn = self._resampler(np.array([range(len(self))[index]]))
-        return self._study.in_place(drawn.get("weights", [self._study.rows.weights])[0].copy(), 0)
+        return self._study.in_place(self._resampler.weights(range(len(self))[index]), 0)
+
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        """Each replicate's dispersion, which follows its deviance."""
+        base = self._base
+        if not (self._study.family.has_scale and base.solution.deviance > 0):
+            return np.full(len(self), base.scale)
+        return base.scale * self._members.deviance / base.solution.deviance
 
     @cached_property
     def _reported(self) -> np.ndarray:
@@ -81,12 +96,15 @@ class Bootstrap(Batch):
 
     def _bias(self, index: int | None) -> np.ndarray:
         """Draws of the error that resampling cannot show, in the covariance's own model."""
-        posterior = self._base.posterior
+        posterior, moving = self._base.posterior, self._resampler.moving
         of_lam = posterior.lam_factor if index is None else posterior.lam_error(index)
-        factor = np.hstack([posterior.bias_factor, of_lam])
+        shrinkage = posterior.bias_factor(without=(*moving, *self._resampler.redrawn))
+        # A level that moves with its cluster has the same rows in every replicate.
+        factor = np.hstack([shrinkage, of_lam, posterior.own_factor(moving)])
         rng = np.random.default_rng([self._resampler.seed, 0, 1])
         return factor @ rng.standard_normal((factor.shape[1], self._usable.sum()))
 
+    @one_blas_thread()
     def effect(
         self,
         label: str,
@@ -140,7 +158,8 @@ class Bootstrap(Batch):
                 parts.append(np.stack([one[0] if len(one) == 1 else one.T for one in limits]))
                 continue
             if kind == "prediction":
-                values = distribution.draws(study.family, theta, base.scale, eta, 1.0, rows.start)
+                scales = self._scales[self._usable]
+                values = distribution.draws(study.family, theta, scales, eta, 1.0, rows.start)
             else:
                 values = distribution.on_scale(study.family, theta, eta, type)
             mean = base.means(centre)
@@ -159,30 +178,34 @@ class Bootstrap(Batch):
     ) -> Band:
         """A percentile band for ``function(fit)``, a number or a vector, over the replicates.
 
-        A replicate offers what needs no covariance: `predict`, `coef`, `params`, `lam`.
+        A replicate offers what needs no covariance: `predict`, `coef`, `params`, `lam`, `survival`,
+        and the estimates of `effect` and `quantile`. A `Band` counts as its estimate.
         """
-        base, members = self._base, self._members
 
-        def replicate(i: int) -> Replicate:
-            params = self._study.family.unflatten(members.theta[i])
-            solution = base.solution._replace(
-                coef=members.coef[i],
-                lam=members.lam[i],
-                params=params,
-                deviance=members.deviance[i],
-                equations=None,
-                term_sums=None,
-            )
-            return Replicate(self._as_fit(Analysis(self._study, solution, base.options)))
+        def value(replicate: Replicate) -> np.ndarray:
+            found = function(replicate)
+            return np.ravel(found.estimate if isinstance(found, Band) else found).astype(float)
 
-        values = np.stack(
-            [np.ravel(function(replicate(int(i)))) for i in np.flatnonzero(self._usable)], -1
+        base = self._base
+        estimate = value(
+            Replicate(base, lambda: base.study.rows.weights, lambda: base.scale, self._as_fit)
         )
-        estimate = np.ravel(function(self._as_fit(base))).astype(float)
+        values = np.stack([value(self._replicate(i)) for i in np.flatnonzero(self._usable)], -1)
         return Band(
             np.arange(len(estimate), dtype=float),
             *_limits(estimate, values, level, simultaneous, "percentile"),
         )
+
+    def _replicate(self, index: int) -> Replicate:
+        base, members = self._base, self._members
+        solution = base.solution._replace(
+            coef=members.coef[index],
+            lam=members.lam[index],
+            params=self._study.family.unflatten(members.theta[index]),
+            deviance=members.deviance[index],
+        )
+        weights = partial(self._resampler.weights, index)
+        return Replicate(base.at(solution), weights, lambda: self._scales[index], self._as_fit)
 
     def plot(
         self, terms: str | list[str] | None = None, *, ax: AxesLike = None, **options: Any
@@ -194,7 +217,7 @@ class Bootstrap(Batch):
             if isinstance(terms, str)
             else terms or [one.label for one in model.terms if len(one.inputs) == 1]
         )
-        if not labels:
+        if not labels or any(len(model.terms[model.find(one)].inputs) != 1 for one in labels):
             raise ValueError("Only terms of one variable are drawn. Plot effect(label) yourself.")
         figure, axes = panels(len(labels), ax)
         for label, panel in zip(labels, axes, strict=False):
@@ -207,31 +230,18 @@ class Bootstrap(Batch):
         return figure
 
 
-class Replicate:
-    """One replicate's estimates, without what would belong to the original rows."""
-
-    def __init__(self, fit: Any) -> None:
-        self._fit, self.predict = fit, fit.predict
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("coef", "params", "lam", "deviance", "terms"):
-            raise AttributeError(
-                f"A replicate has predict, coef, params, lam, deviance and terms, not {name}."
-            )
-        return getattr(self._fit, name)
-
-
 def _limits(
     estimate: np.ndarray, values: np.ndarray, level: float, simultaneous: bool, method: str
 ) -> np.ndarray:
     """The estimate, its standard error and its limits, from replicates along the last axis."""
     check_level(level)
     check_choice(method, ("bias-aware", "percentile"), "method")
-    se = values.std(axis=-1, ddof=1)
+    with np.errstate(invalid="ignore"):  # a survival time may be infinite
+        se = values.std(axis=-1, ddof=1)
     if method == "percentile" and not simultaneous:
-        return np.stack(
-            [estimate, se, *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], -1)]
-        )
+        between = "inverted_cdf" if np.isinf(values).any() else "linear"
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], -1, method=between)  # type: ignore[call-overload]
+        return np.stack([estimate, se, *ends])
     errors = (
         np.abs(values - values.mean(axis=-1, keepdims=True)) / np.where(se > 0, se, 1)[..., None]
     )

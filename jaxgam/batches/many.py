@@ -1,98 +1,143 @@
 """`gam_many`'s result: many responses on one design, or one model for each group."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+import copy
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
-from tqdm import tqdm
+from numpy.typing import ArrayLike
 
 from jaxgam.arguments import ColumnLike, TableLike
-from jaxgam.batches.batch import AsFit, Batch
+from jaxgam.batches import cohorts, findings, many_effects, many_predictions
+from jaxgam.batches.batch import Batch
+from jaxgam.batches.findings import Figures, Findings
+from jaxgam.batches.packs import Cohort
 from jaxgam.batches.responses import Responses
-from jaxgam.errors import warn
-from jaxgam.estimation import knots
-from jaxgam.estimation.estimate import estimate
-from jaxgam.estimation.members import fit_members, report_failures
-from jaxgam.estimation.solution import solution_at
+from jaxgam.errors import check_choice, check_level, suggest, warn
+from jaxgam.estimation.functionals import Functionals, check_derivative
 from jaxgam.estimation.stages import Options
-from jaxgam.fitting.batch import Members
-from jaxgam.fitting.state import Status, solved
-from jaxgam.formula.frames import Frame, as_factor
-from jaxgam.formula.names import escape_name
-from jaxgam.formula.study import Study
-from jaxgam.formula.variables import warn_of_lookalikes
-from jaxgam.results import estimates
+from jaxgam.formula.variables import Variable
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.band import Band
+from jaxgam.results.intervals import require_linear
+from jaxgam.runtime import progress
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.schema import stored
 
-CHANCE_DOUBTS = 0.02  # so many of a batch may look doubtful by chance, and draw no warning
-
-Read = Callable[[Frame, Any, Any], Study]  # from a table, its weights and its offset
-Alone = dict[int, Analysis | str]  # members with a design of their own, or why one has no fit
+Alone = dict[int, Analysis | str]  # members that were fitted on their own, or why one has no fit
 
 
 @stored("many")
 @dataclass(frozen=True, eq=False, repr=False)
 class Many(Batch):
-    """The fits of `gam_many`. ``many[i]`` is one, by its position or its name."""
+    """The fits of `gam_many`. ``many[i]`` is one, by its position, or by its name as text."""
 
     names: tuple[str, ...]
     _options: Options
     _responses: Responses | None
     _alone: Alone
+    _together: tuple[Cohort, ...] | None  # the rest; if None, they are the study's own members
+    _findings: Findings | None
+    _doubts: dict[int, tuple[str, ...]]
+    _by: Variable | None
 
     def __getitem__(self, index: int | str) -> Any:
-        index = self.names.index(index) if isinstance(index, str) else range(len(self))[index]
-        if isinstance(alone := self._alone.get(index), str):
-            raise ValueError(f"Member {self.names[index]!r} has no fit. {alone}")
-        if alone is None and self._responses is not None:
-            alone = _member(self._responses, self._members, index, self._options)
-        assert alone is not None
-        return self._as_fit(alone)
+        return self._as_fit(self._member(self._position(index)))
 
     def __iter__(self) -> Iterator[Any]:
-        return (self[i] for i in range(len(self)))
+        return (self._as_fit(self._member(i)) for i in range(len(self)))
+
+    def _position(self, index: int | str) -> int:
+        if isinstance(index, str):
+            if index not in self.names:
+                raise ValueError(f"No member is named {index!r}. {suggest(index, self.names)}")
+            return self.names.index(index)
+        number = operator.index(index)
+        advice = f"For the one named {number}, write many['{number}']." * (
+            str(number) in self.names
+        )
+        if not -len(self) <= number < len(self):
+            raise IndexError(f"There is no position {number} among {len(self)} members. {advice}")
+        if advice and self.names[number] != str(number):
+            found = f"it is the member named {self.names[number]}"
+            warn(f"many[{number}] counts from 0, so {found}. {advice}")
+        return number % len(self)
 
     @cached_property
-    def _figures(self) -> dict[str, dict[str, np.ndarray]]:
-        """What needs each member's covariance, worked out on first use."""
-        figures: dict[str, dict[str, np.ndarray]] = {
-            "coef": {},
-            "se": {},
-            "edf": {},
-            "p_values": {},
+    def _batched(self) -> tuple[Cohort, ...]:
+        if self._together is not None or self._responses is None:
+            return self._together or ()
+        everyone = np.arange(len(self))
+        return (
+            Cohort(self._study, everyone, self._members).take(~np.isin(everyone, [*self._alone])),
+        )
+
+    @cached_property
+    def _cohorts(self) -> list[Cohort]:
+        """Every member that has a fit is in one."""
+        fits = [Cohort.of(fit, i) for i, fit in self._alone.items() if isinstance(fit, Analysis)]
+        return [*self._batched, *fits]
+
+    @cached_property
+    def _homes(self) -> dict[int, tuple[Cohort, int]]:
+        return {
+            i: (one, slot) for one in self._batched for slot, i in enumerate(one.positions.tolist())
         }
-        with one_blas_thread():
-            for i in tqdm(
-                np.flatnonzero(self.converged), unit="test", delay=3, leave=False, disable=None
-            ):
-                fit = self[i]
+
+    def _member(self, position: int) -> Analysis:
+        if isinstance(alone := self._alone.get(position), str):
+            raise ValueError(f"Member {self.names[position]!r} has no fit. {alone}")
+        if alone is not None:
+            return alone
+        fit = cohorts.member(*self._homes[position], self._responses, self._options)
+        return replace(fit, study=replace(fit.study, doubts=self._doubts.get(position, ())))
+
+    @cached_property
+    def _figures(self) -> Figures:
+        """The batch's own findings, and then those of any member that they lack."""
+        found = copy.deepcopy(self._findings) or Findings.empty(len(self))
+        lacking = np.flatnonzero(self._usable & ~found.known)
+        with one_blas_thread(), progress.counter(len(lacking)) as bar:
+            for i in lacking.tolist():
                 try:
-                    reported = {name: getattr(fit, name) for name in figures}
+                    found.record(np.array(i), findings.of_one(self._member(i)))
                 except ValueError as error:
                     warn(f"Member {self.names[i]!r} has no tests. {error}")
-                    continue
-                for name, values in reported.items():
-                    for label, value in values.items():
-                        if label not in figures[name]:
-                            figures[name][label] = np.full(len(self), np.nan)
-                        figures[name][label][i] = value
-        return figures
+                bar.update()
+        model = self._study.model
+        order = [*model.named(True), *(term.label for term in model.terms)]
+        return {
+            kind: {name: each[name] for name in dict.fromkeys([*order, *each]) if name in each}
+            for kind, each in found.figures.items()
+        }
+
+    def _figure(self, kind: str) -> dict[str, np.ndarray]:
+        return {name: values.copy() for name, values in self._figures[kind].items()}
+
+    @property
+    def coef(self) -> dict[str, np.ndarray]:
+        """Each parametric coefficient in each member; NaN where it has none."""
+        return self._figure("coef")
+
+    @property
+    def se(self) -> dict[str, np.ndarray]:
+        """The standard error of each of `coef`."""
+        return self._figure("se")
+
+    @property
+    def edf(self) -> dict[str, np.ndarray]:
+        """Each term's share of the trace of each member's fit."""
+        return self._figure("edf")
 
     @property
     def p_values(self) -> dict[str, np.ndarray]:
         """Each term's p-value in each member; NaN where the fit failed."""
-        return {label: values.copy() for label, values in self._figures["p_values"].items()}
-
-    @property
-    def coef(self) -> dict[str, np.ndarray]:
-        """Each parametric coefficient in each member."""
-        return {name: values.copy() for name, values in self._figures["coef"].items()}
+        return self._figure("p_values")
 
     def table(self) -> pd.DataFrame:
         """A row for each member. ``q`` is p after Benjamini and Hochberg's FDR adjustment."""
@@ -110,143 +155,69 @@ class Many(Batch):
             {k: v for k, v in columns.items() if np.ndim(v) == 1}, index=list(self.names)
         )
 
+    @cached_property
+    def _functionals(self) -> Functionals:
+        return Functionals.of(self._study, self._study.model)
+
+    def effect(
+        self,
+        label: str,
+        at: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        derivative: int = 0,
+        simultaneous: bool = False,
+    ) -> Band:
+        """One term with its band, as `Fit.effect` gives it, with the members along the last axis.
+
+        It is NaN for a member that failed, and at a level that a group lacks.
+        """
+        check_level(level)
+        check_derivative(derivative)
+        index = self._study.model.find(label)
+        require_linear(term := self._study.model.terms[index])
+        x, shown = self._functionals.points(index, at)
+        request = many_effects.Request(self._study, term.label, x, level, derivative, simultaneous)
+        with one_blas_thread():
+            limits = many_effects.empty(request, len(self))
+            many_effects.add_compiled(
+                limits, request, self._batched, self._responses, self._options
+            )
+            for i in np.flatnonzero(self._usable & np.isnan(limits[1]).all(axis=0)).tolist():
+                limits[..., i] = many_effects.of_one(request, self._member(i))
+        limits[..., ~self._usable] = np.nan
+        return Band(shown, *limits)
+
     def predict(
         self, new: TableLike, type: str = "response", *, offset: ColumnLike | None = None
     ) -> np.ndarray:
-        values = super().predict(new, type, offset=offset)
-        for index, alone in self._alone.items():
-            if isinstance(alone, Analysis) and alone.converged:
-                values[..., index] = estimates.predict(alone, new, type, offset)
-        return values
+        """Each member's prediction for each row, of shape (rows, members).
 
+        It is NaN for a member that failed, and in a row with a level that a group lacks.
+        """
+        check_choice(type, ("response", "link"), "type")
+        rows = many_predictions.NewRows.of(self._study, new, offset)
+        return many_predictions.of_all(rows, self._cohorts, len(self), type)
 
-def of_responses(
-    read: Read,
-    frame: Frame,
-    responses: Any,
-    weights: Any,
-    offset: Any,
-    options: Options,
-    as_fit: AsFit,
-) -> Many:
-    """One batch for the columns of ``responses``; the weights and the offset may have columns."""
-    given = {"responses": responses}
-    if np.ndim(weights) == 2:
-        given["weights"], weights = weights, None
-    if np.ndim(offset) == 2:
-        given["offset"], offset = offset, np.zeros(len(frame))
-    study = read(frame, weights, offset)
-    for name, matrix in given.items():
-        frame.check_order(matrix, name)
-    columns = Responses.of(study, given)
-    members = fit_members(study, options, columns, len(columns))
+    def predict_by_group(
+        self,
+        new: TableLike,
+        type: str = "response",
+        *,
+        offset: ColumnLike | None = None,
+        by: ColumnLike | None = None,
+    ) -> np.ndarray:
+        """Each row's prediction by its own group's model; NaN for a group with no fit.
 
-    reviews = _reviews(columns, members, options)
-    asking = [i for i, review in reviews.items() if review.terms != study.model.terms]
-    alone = _fit_alone(study, members, asking, columns.study_of, options)
-    report_failures(members.status)
-    _report_doubts({i: review.doubts for i, review in reviews.items()}, alone, len(columns))
-    names = getattr(responses, "column_names", getattr(responses, "columns", range(len(columns))))
-    return Many(study, members, as_fit, tuple(map(str, names)), options, columns, alone)
-
-
-def of_groups(
-    read: Read,
-    frame: Frame,
-    by: ColumnLike | None,
-    weights: ColumnLike | None,
-    offset: ColumnLike | None,
-    options: Options,
-    as_fit: AsFit,
-) -> Many:
-    """One fit for each group of rows."""
-    study = read(frame, weights, offset)
-    groups = _groups(frame, by)
-    rows = list(groups.values())
-    # A column's name serves every group as it is; an array must be split with the table.
-    extras = [
-        given if given is None or isinstance(given, str) else frame.beside(given, "")
-        for given in (weights, offset)
-    ]
-
-    def study_of(index: int) -> Study:
-        weights, offset = (
-            given if given is None or isinstance(given, str) else given.take(rows[index])
-            for given in extras
-        )
-        return read(frame.take(rows[index]), weights, offset)
-
-    members = _unfitted(study, len(groups))
-    alone = _fit_alone(study, members, range(len(groups)), study_of, options)
-    report_failures(members.status)
-    _report_doubts({}, alone, len(groups))
-    return Many(study, members, as_fit, tuple(groups), options, None, alone)
-
-
-def _groups(frame: Frame, by: ColumnLike | None) -> dict[str, np.ndarray]:
-    """The rows of each group, by its name."""
-    factor = as_factor(frame.argument(by, "by"))
-    if np.isnan(factor.values).any():
-        raise ValueError("by has missing values. Drop those rows, or give them a label.")
-    warn_of_lookalikes(frame, escape_name(by if isinstance(by, str) else "by"), factor)
-    order = np.argsort(factor.values, kind="stable")
-    parts = np.split(order, np.flatnonzero(np.diff(factor.values[order])) + 1)
-    return {factor.levels[int(factor.values[rows[0]])]: rows for rows in parts}
-
-
-def _unfitted(study: Study, count: int) -> Members:
-    n_params = sum(np.size(value) for value in study.family.params.values())
-    return Members(
-        coef=np.full((count, study.model.size), np.nan),
-        theta=np.full((count, n_params), np.nan),
-        lam=np.full((count, len(study.model.lam)), np.nan),
-        deviance=np.full(count, np.nan),
-        status=np.zeros(count, int),
-        n_iter=np.zeros(count, int),
-    )
-
-
-def _member(responses: Responses, members: Members, index: int, options: Options) -> Analysis:
-    study = responses.study_of(index)
-    return Analysis(study, solution_at(study, *(part[index] for part in members)), options)
-
-
-def _reviews(responses: Responses, members: Members, options: Options) -> dict[int, knots.Review]:
-    """What each member's residuals say of its knots, if the formula leaves any ``k`` open."""
-    reviews = {}
-    if any(term.growable for term in responses.study.model.terms):
-        for i in map(int, np.flatnonzero(solved(members.status))):
-            member = _member(responses, members, i, options)
-            reviews[i] = knots.review(member.study, member.solution)
-    return reviews
-
-
-def _report_doubts(doubts: dict[int, tuple[str, ...]], alone: Alone, count: int) -> None:
-    doubts = doubts | {i: fit.study.doubts for i, fit in alone.items() if isinstance(fit, Analysis)}
-    doubtful = sorted(i for i, messages in doubts.items() if messages)
-    if len(doubtful) > CHANCE_DOUBTS * count:
-        first = doubtful[0]
-        warn(f"{len(doubtful)} of {count} fits are doubtful. Number {first}: {doubts[first][0]}")
-
-
-def _fit_alone(
-    study: Study,
-    members: Members,
-    indices: Iterable[int],
-    study_of: Callable[[int], Study],
-    options: Options,
-) -> Alone:
-    """Fit members that have a design of their own, and record them in ``members`` too."""
-    alone: Alone = {}
-    for i in tqdm(indices, unit="fit", delay=3, leave=False, disable=None):
-        try:
-            alone[i] = member = Analysis(*estimate(study_of(i), options), options)
-        except ValueError as error:
-            alone[i], members.status[i], members.deviance[i] = str(error), Status.NOT_FINITE, np.nan
-            continue
-        solution = member.solution
-        members.theta[i], members.status[i] = solution.theta, solution.status
-        members.deviance[i] = solution.deviance
-        for label, lam in estimates.lam(member).items():
-            members.lam[i, study.model.curve_slots[label]] = lam
-    return alone
+        The groups are read from the column that was fitted as ``by``, unless it is given here.
+        """
+        check_choice(type, ("response", "link"), "type")
+        if self._responses is not None:
+            raise ValueError("predict_by_group is for gam_many(by=). With responses=, use predict.")
+        rows = many_predictions.NewRows.of(self._study, new, offset)
+        variable = self._by or Variable("", "group", self.names)
+        if by is None and not variable.source:
+            raise ValueError("The groups' column is not known, so give each row's group as by=.")
+        column = rows.frame.argument(variable.label if by is None else by, "by")
+        codes = replace(variable, source=variable.source or "by").encode(column)
+        return many_predictions.by_group(rows, self._cohorts, codes, len(self), type)

@@ -2,22 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgam.arguments import AxesLike, ColumnLike
 from jaxgam.batches.batch import AsFit, Batch, grouping
+from jaxgam.batches.packs import Pack
 from jaxgam.errors import check_count
-from jaxgam.estimation import distribution
-from jaxgam.estimation.members import fit_members, report_failures, usable
+from jaxgam.estimation import distribution, questions
+from jaxgam.estimation.layout import padded_inputs
+from jaxgam.estimation.members import batch_layout, fit_members, report_failures, usable
 from jaxgam.estimation.solution import solution_at
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.stages import Options, plan
+from jaxgam.families.base import by_row
+from jaxgam.fitting.batch import Job, Members, run_on
 from jaxgam.fitting.state import solved
-from jaxgam.formula.variables import take
+from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import name_axes, panels
+from jaxgam.runtime.chunks import Task
+from jaxgam.runtime.devices import double_precision
+from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.schema import stored
 
 if TYPE_CHECKING:
@@ -40,7 +50,11 @@ class Path(Batch):
     @cached_property
     def df_residual(self) -> np.ndarray:
         """The number of rows less the trace of each fit."""
-        return np.array([self[i].df_residual for i in range(len(self))])
+        if not questions.compiles(self._study.model):
+            return np.array([self[i].df_residual for i in range(len(self))])
+        with one_blas_thread():
+            pack = Pack.on_one_design(self._study, lambda _: {}, len(self))
+            return np.asarray(pack.figures([self._members], False, [[]])[0].df_residual)
 
     @property
     def gcv(self) -> np.ndarray:
@@ -119,10 +133,37 @@ def path(analysis: Analysis, lam: Mapping[str, Any], as_fit: AsFit) -> Path:
     return Path(study, members, as_fit, options, along)
 
 
+def _held_out_loss(shared: tuple[Job, Array], own: tuple[Array, Array, Array], _: None) -> Array:
+    ((design, family, inputs, *_rest), fold), (coef, theta, held) = shared, own
+    eta, params = by_row(design.evaluate(coef) + inputs.offset), family.unflatten(theta)
+    losses = jax.vmap(partial(distribution.loss, family, params))(eta, inputs.y, inputs.weights)
+    return jnp.mean(losses, where=fold == held)
+
+
+def _held_out_losses(
+    study: Study, options: Options, members: Members, fold: np.ndarray
+) -> np.ndarray:
+    """Each member's mean loss in its fold; they take the folds in turn."""
+    count = len(members.status)
+    layout = batch_layout(study, study.model, plan(study, options)[-1].solver, count, shares=True)
+    job = Job(layout.design, study.family, padded_inputs(study, layout, study.model.lam), 0)
+    shared = job, np.pad(fold, (0, layout.design.rows - len(fold)), constant_values=-1)
+
+    def own(indices: np.ndarray) -> tuple[np.ndarray, ...]:
+        coef = layout.to_design(members.coef[indices].T).T
+        return coef, members.theta[indices], indices % (fold.max() + 1)
+
+    with double_precision():
+        losses = run_on(
+            layout.design, Task(_held_out_loss, factors=False), shared, own, count, True
+        )
+    return np.where(usable(members.status), losses, np.nan)
+
+
 def cross_validate(
     analysis: Analysis, folds: int | ColumnLike, seed: int, lam: Mapping[str, Any] | None
 ) -> CrossValidation:
-    study, (table, y, prior) = analysis.study, analysis.study.rows
+    study, (_, y, prior) = analysis.study, analysis.study.rows
     if not study.family.rowwise:
         raise ValueError("A partial likelihood does not split by row. Compare fits by their aic.")
     if isinstance(folds, str) or np.ndim(folds):
@@ -145,12 +186,7 @@ def cross_validate(
         study, analysis.options, differences, len(grid) * count, analysis.as_base()
     )
     report_failures(members.status, analysis.as_base())
-    losses = np.full(len(members.status), np.nan)
-    for i in np.flatnonzero(usable(members.status)):
-        rows = fold == i % count
-        some, params = take(table, rows), study.family.unflatten(members.theta[i])
-        eta = study.model.evaluate(some, members.coef[i]) + study.offset(some)
-        losses[i] = distribution.losses(study.family, params, eta, y[rows], prior[rows]).mean()
+    losses = _held_out_losses(study, analysis.options, members, fold)
     given = {label: np.asarray(one, float) for label, one in (lam or {}).items()}
     return CrossValidation(
         given, losses.reshape(-1, count), solved(members.status).reshape(-1, count), fold

@@ -2,17 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from jaxgam.arguments import ColumnLike
+from jaxgam.batches import levels
 from jaxgam.batches.batch import grouping
+from jaxgam.batches.levels import Effects
 from jaxgam.errors import check_choice, check_count
 from jaxgam.estimation import distribution
+from jaxgam.formula.study import Study
 from jaxgam.results import diagnostics
 from jaxgam.results.analysis import Analysis
 from jaxgam.storage.schema import stored
+
+# The weight of a cluster that was not drawn, if it has levels. They then still follow its rows.
+LEAST_WEIGHT = 1e-5
 
 
 @stored("resampling")
@@ -25,6 +32,9 @@ class Resampler:
     seed: int
     unit: np.ndarray  # each row's cluster
     sizes: np.ndarray  # the clusters in each stratum; they are numbered a stratum at a time
+    block: int  # so many consecutive clusters are drawn together
+    moving: tuple[int, ...]  # the random effects whose levels move with their clusters
+    redrawn: tuple[int, ...]  # and the others
 
     @classmethod
     def of(
@@ -34,60 +44,174 @@ class Resampler:
         seed: int,
         cluster: ColumnLike | None,
         strata: ColumnLike | None,
+        block: int | None,
     ) -> "Resampler":
         check_choice(kind, ("cases", "bayesian", "parametric", "wild"), "kind")
-        study, rows = analysis.study, analysis.n_rows
+        study, seed = analysis.study, check_count(seed, "seed", 0)
         if kind == "wild" and study.family.name != "gaussian":
             raise ValueError("The wild bootstrap is for the Gaussian family. Use kind='cases'.")
-        if kind == "parametric" and (cluster is not None or strata is not None):
+        if kind == "parametric" and any(one is not None for one in (cluster, strata, block)):
             raise ValueError(
-                "The parametric bootstrap draws independent rows: no cluster or strata."
+                "The parametric bootstrap draws independent rows: no cluster, strata or block."
             )
-        unit = np.arange(rows) if cluster is None else grouping(study, cluster, "cluster")
-        if study.family.matched:  # a set is drawn whole, so a cluster must hold whole sets
-            sets = np.unique(study.rows.y[:, -1], return_inverse=True)[1]
-            unit = sets if cluster is None else unit
-            if len(np.unique(sets * rows + unit)) > sets.max() + 1:
-                raise ValueError("Each matched set must lie in one cluster.")
-        stratum = np.zeros(rows, int) if strata is None else grouping(study, strata, "strata")
-        keys, unit = np.unique(stratum * rows + unit, return_inverse=True)
-        sizes = np.bincount(keys // rows)
-        if len(np.unique(keys % rows)) < len(keys) or sizes.max() < 2:
-            raise ValueError("Each cluster must lie in one stratum, and there must be several.")
-        return cls(analysis, kind, check_count(seed, "seed", 0), unit, sizes)
+        unit, sizes = _units(study, cluster, strata)
+        block = 1 if block is None else check_count(block, "block")
+        if 2 * block > sizes.max():
+            what = "rows" if cluster is None else "clusters"
+            raise ValueError(
+                f"block={block} is over half of the {sizes.max()} {what} that it runs along, so "
+                "the replicates would hardly differ. Use a shorter one."
+            )
+        random = levels.random_terms(analysis)
+        nested = [j for j in random if levels.owners(study, j, unit) is not None]
+        moving = () if kind == "parametric" else tuple(nested)
+        redrawn = tuple(j for j in random if j not in moving)
+        return cls(analysis, kind, seed, unit, sizes, block, moving, redrawn)
 
-    def __call__(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        rngs = [np.random.default_rng([self.seed, i]) for i in indices]
+    def __call__(self, indices: np.ndarray) -> dict[str, Any]:
+        """The `Differences` of these replicates."""
+        study = self.analysis.study
         if self.kind == "parametric":
-            return {"y": self._from_model(rngs)}
-        if self.kind == "wild":
-            mean, residuals = self._about_mean
-            signs = np.stack([rng.choice([-1.0, 1.0], self.sizes.sum()) for rng in rngs])
-            return {"y": mean + signs[:, self.unit] * residuals}
-        times = self._times_drawn(rngs)[:, self.unit].astype(float)
-        return {"weights": times * self.analysis.study.rows.weights, "observations": times.sum(1)}
+            return {"y": self._from_model(indices)}
+        fields = self._flipped(indices) if self.kind == "wild" else self._reweighted(indices)
+        if self.redrawn:  # each level is shrunk towards its draw, and not towards 0
+            drawn = levels.at_rows(study, self._new_effects(indices))
+            fields["offset"] = study.offset(study.rows.table) + drawn
+        return fields
 
-    def _from_model(self, rngs: list[Generator]) -> np.ndarray:
-        study, solution = self.analysis.study, self.analysis.solution
-        model = study.family, solution.theta[None], self.analysis.scale, solution.eta[..., None]
-        seeds = [int(rng.integers(2**62)) for rng in rngs]
-        drawn = [distribution.draws(*model, study.rows.weights, seed) for seed in seeds]
-        return np.stack(drawn)[..., 0]
+    def weights(self, index: int) -> np.ndarray:
+        """Of each fitted row, in one replicate."""
+        prior = self.analysis.study.rows.weights
+        if self.kind in ("parametric", "wild"):
+            return prior.copy()
+        return self._multipliers(np.array([index]))[0, self.unit] * prior
+
+    def level_shifts(self, indices: np.ndarray) -> Effects:
+        """What puts the replicates' levels back about the fit's own, once they are fitted."""
+        drawn = self._new_effects(indices)
+        if self.kind == "parametric":
+            return {j: self._effects(j) - new for j, new in drawn.items()}
+        if self.kind == "wild" and self.moving:
+            flips = self._flips(self._multipliers(indices))
+            return drawn | {j: -flip for j, flip in flips.items()}
+        return drawn
+
+    def _effects(self, index: int) -> np.ndarray:
+        return self.analysis.solution.coef[self.analysis.study.model.spans[index]]
 
     @cached_property
-    def _about_mean(self) -> tuple[np.ndarray, np.ndarray]:
+    def _owners(self) -> dict[int, Any]:
+        return {j: levels.owners(self.analysis.study, j, self.unit) for j in self.moving}
+
+    @cached_property
+    def _spreads(self) -> dict[int, float]:
+        return levels.spreads(self.analysis, self.redrawn)
+
+    def _new_effects(self, indices: np.ndarray) -> Effects:
+        def draw(term: int, replicate: int) -> np.ndarray:
+            rng = np.random.default_rng([self.seed, replicate, 2, term])
+            return rng.normal(0, self._spreads[term], len(self._effects(term)))
+
+        return {j: np.stack([draw(j, i) for i in indices]) for j in self.redrawn}
+
+    def _reweighted(self, indices: np.ndarray) -> dict[str, Any]:
+        times, fields = self._multipliers(indices), {}
+        if self.moving:
+            np.maximum(times, LEAST_WEIGHT, out=times)
+            fields["copies"] = {j: times[:, owner] for j, owner in self._owners.items()}
+        weights = times if self._is_by_row else times[:, self.unit]
+        observations = weights.sum(axis=1)
+        weights *= self.analysis.study.rows.weights
+        return fields | {"weights": weights, "observations": observations}
+
+    @cached_property
+    def _is_by_row(self) -> bool:
+        return np.array_equal(self.unit, np.arange(len(self.unit)))
+
+    def _flips(self, signs: np.ndarray) -> Effects:
+        """How the levels change when they take their clusters' signs."""
+        return {j: (signs[:, owner] - 1) * self._effects(j) for j, owner in self._owners.items()}
+
+    def _flipped(self, indices: np.ndarray) -> dict[str, Any]:
+        analysis, signs, (mean, residuals) = self.analysis, self._multipliers(indices), self._errors
+        if self.moving:
+            eta = analysis.solution.eta + levels.at_rows(analysis.study, self._flips(signs))
+            mean = analysis.means(eta.reshape(1, -1)).reshape(len(indices), -1)
+        return {"y": mean + signs[:, self.unit] * residuals}
+
+    @cached_property
+    def _errors(self) -> tuple[np.ndarray, np.ndarray]:
         """The fitted means, and the residuals at the size of the errors."""
         study, mean = self.analysis.study, self.analysis.means(self.analysis.solution.eta)
+        if self.moving:  # what the levels took from the residuals is flipped with them
+            return mean, study.rows.y - mean
         leverage = diagnostics.leverage(self.analysis)[study.live]
         return mean, (study.rows.y - mean) / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
-    def _times_drawn(self, rngs: list[Generator]) -> np.ndarray:
-        """How often each replicate has each cluster; each stratum keeps its size."""
-        count, starts = self.sizes.sum(), np.cumsum(self.sizes) - self.sizes
-        first, size = np.repeat(starts, self.sizes), np.repeat(self.sizes, self.sizes)
-        if self.kind == "cases":
-            drawn = (first + (rng.random(count) * size).astype(int) for rng in rngs)
-            return np.stack([np.bincount(units, minlength=count) for units in drawn])
-        times = np.stack([rng.standard_exponential(count) for rng in rngs])
-        totals = np.add.reduceat(times, starts, axis=1)
-        return times * (size / np.repeat(totals, self.sizes, axis=1))
+    def _from_model(self, indices: np.ndarray) -> np.ndarray:
+        study, solution = self.analysis.study, self.analysis.solution
+        eta = np.broadcast_to(solution.eta, (len(indices), *solution.eta.shape))
+        if self.redrawn:
+            eta = eta - levels.at_rows(study, self.level_shifts(indices))
+        seeds = [np.random.default_rng([self.seed, i]).integers(2**62) for i in indices]
+        model = study.family, solution.theta, self.analysis.scale
+        return distribution.responses(*model, eta, study.rows, np.array(seeds))
+
+    def _multipliers(self, indices: np.ndarray) -> np.ndarray:
+        """For each replicate and cluster: how often it is drawn, or in the wild one its sign."""
+        draw = {"cases": self._counts, "bayesian": self._shares, "wild": self._signs}[self.kind]
+        found = np.empty((len(indices), self.sizes.sum()))
+        for row, index in zip(found, indices.tolist(), strict=True):
+            row[:] = draw(np.random.default_rng([self.seed, index]))
+        return found
+
+    @cached_property
+    def _strata(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each cluster: where its stratum starts, that stratum's size, and its place there."""
+        first = np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
+        return first, np.repeat(self.sizes, self.sizes), np.arange(len(first)) - first
+
+    def _counts(self, rng: Generator) -> np.ndarray:
+        """Each stratum keeps its size. Its blocks wrap round, so that its ends count in full."""
+        first, size, place = self._strata
+        drawn = (rng.random(len(first)) * size).astype(np.intp)
+        if self.block > 1:  # the first of a block decides the rest
+            along = place % self.block
+            drawn = (drawn[first + place - along] + along) % size
+        return np.bincount(first + drawn, minlength=len(first))
+
+    def _shares(self, rng: Generator) -> np.ndarray:
+        first, size, place = self._strata
+        if self.block == 1:
+            shares = rng.standard_exponential(len(first))
+        else:  # every block gets a weight, and a cluster those of the blocks that hold it
+            own = rng.standard_gamma(1 / self.block, len(first))
+            shares = sum(own[first + (place - lag) % size] for lag in range(self.block)) + 1e-300
+        totals = np.add.reduceat(shares, np.cumsum(self.sizes) - self.sizes)
+        return shares * (size / np.repeat(totals, self.sizes))
+
+    def _signs(self, rng: Generator) -> np.ndarray:
+        first, size, place = self._strata
+        signs = rng.choice([-1.0, 1.0], len(first))
+        if self.block == 1:
+            return signs
+        return signs[first + np.minimum((place + rng.integers(self.block)) // self.block, size - 1)]
+
+
+def _units(
+    study: Study, cluster: ColumnLike | None, strata: ColumnLike | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cluster, and the number of clusters in each stratum."""
+    rows = len(study.rows.y)
+    unit = np.arange(rows) if cluster is None else grouping(study, cluster, "cluster")
+    if study.family.matched:  # a set is drawn whole, so a cluster must hold whole sets
+        sets = np.unique(study.rows.y[:, -1], return_inverse=True)[1]
+        unit = sets if cluster is None else unit
+        if len(np.unique(sets * rows + unit)) > sets.max() + 1:
+            raise ValueError("Each matched set must lie in one cluster.")
+    stratum = np.zeros(rows, int) if strata is None else grouping(study, strata, "strata")
+    keys, unit = np.unique(stratum * rows + unit, return_inverse=True)
+    sizes = np.bincount(keys // rows)
+    if len(np.unique(keys % rows)) < len(keys) or sizes.max() < 2:
+        raise ValueError("Each cluster must lie in one stratum, and there must be several.")
+    return unit, sizes

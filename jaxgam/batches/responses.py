@@ -1,11 +1,19 @@
 """The columns of `gam_many`'s responses, as members of a batch."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from jaxgam.estimation.estimate import prepared
+from jaxgam.estimation.members import Differences
+from jaxgam.estimation.stages import Options
+from jaxgam.families.base import OutsideSupport
+from jaxgam.families.categorical import Categorical
+from jaxgam.families.cox import Cox
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import base_of
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
@@ -15,45 +23,89 @@ from jaxgam.storage.schema import stored
 @stored("responses")
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """The (n, m) responses, and any weights and offsets, that go with one study."""
+    """The (n, m) or (n, m, c) responses, and any (n, m) weights and offsets, of one study."""
 
     study: Study
     matrices: dict[str, Any]
 
     @classmethod
-    def of(cls, study: Study, given: dict[str, Any]) -> "Responses":
-        matrices = {
-            name: sparse.csc_array(values) if sparse.issparse(values) else np.array(values, float)
-            for name, values in given.items()
-        }
-        rows, count = len(study.complete), matrices["responses"].shape[-1]
+    def of(cls, study: Study, given: dict[str, Any], options: Options) -> "Responses":
+        """The study has no response, and is not yet `prepared`."""
+        matrices = {name: _own_copy(values) for name, values in given.items()}
+        responses, rows = matrices["responses"], len(study.complete)
+        count = responses.shape[1] if responses.ndim in (2, 3) else 0
         for name, matrix in matrices.items():
-            if matrix.shape != (rows, count) or count == 0:
+            shape = matrix.shape[:2] if matrix is responses else matrix.shape
+            if shape != (rows, count) or 0 in matrix.shape:
                 raise ValueError(f"{name} has shape {matrix.shape}, not (n, m) with n = {rows}.")
-        return cls(study, matrices)
+        family = base_of(study.family)
+        if isinstance(family, Categorical) or family.matched:
+            raise ValueError(
+                "With responses=, each column must be numbers. For this family, use by=."
+            )
+        if isinstance(family, Cox) and responses.shape[2:] != (2,):
+            raise ValueError("For the cox family, responses has shape (n, m, 2): times and events.")
+        if (
+            responses.ndim == 3
+        ):  # the likelihood is traced for the shape, and guarded for infinities
+            y = cls(study, matrices)(np.zeros(1, int))["y"][0]
+            placeholder = np.full(y.shape, np.inf if np.isinf(responses).any() else 0.0)
+            if family.takes_strata:
+                placeholder[:, -1] = study.rows.y[:, -1]
+            idle = study.idle._replace(y=np.zeros((len(study.idle.y), *y.shape[1:])))
+            study = replace(study.with_response(placeholder), idle=idle)
+        return cls(prepared(study, options), matrices)
 
     def __len__(self) -> int:
         return self.matrices["responses"].shape[1]
 
+    @cached_property
+    def _used(self) -> np.ndarray | slice:
+        used = np.flatnonzero(self.study.complete)[self.study.live]
+        return slice(None) if len(used) == len(self.study.complete) else used
+
+    def among(self, positions: np.ndarray) -> Differences:
+        """Those of a batch of only these members."""
+        return lambda indices: self(positions[indices])
+
     def __call__(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        study = self.study
-        used, family = np.flatnonzero(study.complete)[study.live], base_of(study.family)
+        study, family = self.study, base_of(self.study.family)
         parts: dict[str, Any] = {k: v[:, indices] for k, v in self.matrices.items()}
         parts = {
-            k: (v.toarray() if sparse.issparse(v) else v).astype(float)[used].T
+            k: (v.toarray() if sparse.issparse(v) else v)[self._used].swapaxes(0, 1).astype(float)
             for k, v in parts.items()
         }
-        y = parts["responses"]
         # A value outside the support becomes NaN, which ends that member alone.
-        fields = {"y": np.where(family.supports(y), y, np.nan) if isinstance(family, Linked) else y}
-        if "weights" in parts:
-            fields["weights"] = np.where(parts["weights"] >= 0, parts["weights"], np.nan)
-            fields["precision"] = fields["weights"]
-            fields["observations"] = 1.0 * np.sum(parts["weights"] > 0, axis=1)
+        y, weights = parts["responses"], parts.get("weights")
+        if weights is not None:
+            weights = np.where(weights >= 0, weights, np.nan)
+        if y.ndim == 3 and not family.is_users:
+            y, weights = self._adapted(y, weights)
+        elif isinstance(family, Linked):
+            y = np.where(family.supports(y), y, np.nan)
+        fields = {"y": y}
+        if weights is not None:
+            count = 1.0 * np.sum(weights > 0, axis=1)
+            fields |= {"weights": weights, "precision": weights, "observations": count}
         if "offset" in parts:
             fields["offset"] = np.tile(study.offset(study.rows.table), (len(y), 1, 1))
             fields["offset"][:, 0] += parts["offset"]
         return fields
+
+    def _adapted(self, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Responses of several columns, and their weights, as a built-in family fits them."""
+        family, (_, placeholder, prior) = self.study.family, self.study.rows
+        weights = np.tile(prior, (len(y), 1)) if weights is None else weights
+        if family.takes_strata:
+            y = np.dstack([y, np.tile(placeholder[:, -1], (len(y), 1))])
+        adapted = np.full(y.shape if family.takes_strata else y.shape[:2], np.nan)
+        for own, own_weights, result in zip(y, weights, adapted, strict=True):
+            live = own_weights > 0
+            with suppress(OutsideSupport):
+                _, result[live], own_weights[live] = family.adapt(
+                    own[live], own_weights[live], (), "responses"
+                )
+        return adapted, weights
 
     def study_of(self, index: int) -> Study:
         study = self.study
@@ -65,3 +117,11 @@ class Responses:
             table[ARRAY_OFFSET] = fields["offset"][0] - study.offset(table)[0]
         rows = Rows(table, fields["y"], fields.get("weights", study.rows.weights))
         return replace(study, rows=rows).without(rows.weights == 0)
+
+
+def _own_copy(values: Any) -> Any:
+    """In the type that they came in, if that is a number's, and with each member's together."""
+    if sparse.issparse(values):
+        return sparse.csc_array(values, copy=True)
+    values = np.asarray(values)
+    return np.array(values, None if values.dtype.kind in "biuf" else float, order="F")

@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxgam.families.base import Family, Params, by_row
 from jaxgam.families.resistant import Robust, base_of
+from jaxgam.formula.study import Rows
 from jaxgam.linalg.inversion import invert, invert_formula
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
@@ -32,7 +34,7 @@ def _over_rows(
         pad_rows(one if count else np.zeros((1, *one.shape[1:]), one.dtype), padded_rows(count))
         for one in rows
     ]
-    with jax.enable_x64(True):
+    with double_precision():
         return np.array(_mapped(function, family, params, shared, rows), float)[:count]
 
 
@@ -101,10 +103,18 @@ def _damping(family: Robust, params: Params, eta: Array, y: Array, weights: Arra
 
 
 def _draw(
-    family: Family, _: None, shared: Any, eta: Array, theta: Array, weight: Array, index: Array
+    family: Family,
+    _: None,
+    __: None,
+    eta: Array,
+    theta: Array,
+    scale: Array,
+    weight: Array,
+    seed: Array,
+    index: Array,
 ) -> Array:
-    key = jax.random.fold_in(jax.random.key(shared[0]), index)
-    return family.sample(key, eta, weight, shared[1], **family.unflatten(theta))
+    key = jax.random.fold_in(jax.random.key(seed), index)
+    return family.sample(key, eta, weight, scale, **family.unflatten(theta))
 
 
 def _for_each(theta: np.ndarray, eta: np.ndarray) -> np.ndarray:
@@ -171,13 +181,11 @@ def quantiles(
     return _over_rows(_quantile, family, None, None, eta, theta, scale, level)
 
 
-def losses(
-    family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Deviances, or −2 × the log-likelihood where fitted parameters would move those."""
+def loss(family: Family, params: Params, eta: Array, y: Array, weight: Array) -> Array:
+    """One row's deviance, or −2 × its log-likelihood where fitted parameters would move that."""
     if params:
-        return -2 * log_densities(base_of(family), params, 1.0, eta, y, weights)
-    return deviances(family, params, eta, y, weights)
+        return -2 * _density(base_of(family), params, jnp.ones_like(weight), eta, y, weight)
+    return _deviance(family, params, None, eta, y, weight)
 
 
 def scores(
@@ -185,7 +193,7 @@ def scores(
 ) -> np.ndarray:
     """The score and each predictor's own observed weight, of shape (2, K, n)."""
     if family.refreshes or not family.rowwise:
-        with jax.enable_x64(True):
+        with double_precision():
             return np.array(_joint_scores(family, params, eta, y, weights))
     return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)
 
@@ -194,15 +202,39 @@ def damping(
     family: Robust, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> Any:
     """Each row's robustness weight, and the robust dispersion."""
-    with jax.enable_x64(True):
+    with double_precision():
         return jax.device_get(_damping(family, params, eta, y, weights))
 
 
 def draws(
-    family: Family, theta: np.ndarray, scale: float, eta: np.ndarray, weights: Any, seed: int
+    family: Family, theta: np.ndarray, scale: Any, eta: np.ndarray, weights: Any, seed: Any
 ) -> np.ndarray:
-    """One random response for each row and member; shapes are as in `on_scale`."""
-    flat, index = eta.reshape(len(eta), -1), np.arange(eta[0].size, dtype=np.uint32)
-    weights = np.repeat(np.broadcast_to(weights, eta.shape[1]), eta.shape[2])
-    rows = flat, _for_each(theta, eta), weights, index
-    return _members_last(_over_rows(_draw, family, None, (seed, scale), *rows), eta)
+    """One random response for each row and member; shapes are as in `on_scale`.
+
+    The members may have a scale each. With a seed each, a member's draws depend on that alone.
+    """
+    cells = eta.shape[1:]
+    index = np.arange(eta[0].size).reshape(cells) // (cells[1] if np.ndim(seed) else 1)
+    each = (
+        np.float64(scale),
+        np.float64(weights)[..., None],
+        np.int64(seed),
+        index.astype(np.uint32),
+    )
+    rows = [np.broadcast_to(one, cells).ravel() for one in each]
+    flat = eta.reshape(len(eta), -1), _for_each(theta, eta)
+    return _members_last(_over_rows(_draw, family, None, None, *flat, *rows), eta)
+
+
+def responses(
+    family: Family, theta: np.ndarray, scale: float, eta: np.ndarray, like: Rows, seeds: np.ndarray
+) -> np.ndarray:
+    """For each seed, and its predictors (K, n), responses that could take the place of y."""
+    drawn = draws(family, theta[None], scale, np.moveaxis(eta, 0, -1), like.weights, seeds)
+    if drawn.shape[:-1] != like.y.shape:
+        raise ValueError(
+            f"sample= draws a response of shape {drawn.shape[1:-1]}, but a row of y has shape "
+            f"{like.y.shape[1:]}. Make it return the whole row, with any censoring. Or do without "
+            "draws: give cdf= for quantile residuals, and bootstrap with kind='cases'."
+        )
+    return np.moveaxis(drawn, -1, 0)

@@ -44,9 +44,7 @@ def estimate(study: Study, options: Options) -> tuple[Study, Solution]:
         room = max(room, revised.model, key=lambda model: model.size)
         if refit.status not in (Status.CONVERGED, solution.status):
             break
-        # What looked like dependent noise may have been a curve that another term now follows.
-        pairs = zip(study.model.terms, revised.model.terms, strict=True)
-        grew = any(new.basis.size > old.basis.size for old, new in pairs)
+        grew = knots.grew(study.model, revised.model)
         study, solution, found = revised, refit, _review(revised, refit, retry=grew)
     return replace(study, doubts=found.doubts), solution
 

@@ -15,6 +15,7 @@ from jaxgam.fitting.constant import constant_models, starting_at
 from jaxgam.fitting.guesses import GREAT_RELUCTANCE, RELUCTANCE, plan
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import MOSTLY_PRODUCTS, quick_jit
 
 MOST_TRIES = 4
@@ -76,7 +77,7 @@ def _search(study: Study, reluctance: float) -> np.ndarray:
     """Constant models, best first: those with a finite loss, or else one."""
     family, (table, y, weights) = base_of(study.family), study.rows
     guesses = plan(y, weights, study.offset(table), flat(family.params), reluctance)
-    with jax.enable_x64(True):
+    with double_precision():
         points, losses = jax.device_get(_constant_models(family, guesses))
     return points[np.argsort(losses, kind="stable")[: max(np.isfinite(losses).sum(), 1)]]
 

@@ -22,6 +22,7 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Table, Variable
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.threads import in_threads
 
 CURVE_GRID, SURFACE_GRID = 100, 25  # points along each variable, by default
@@ -79,7 +80,7 @@ class Functionals:
     def _theta_shift(self) -> np.ndarray:
         """How the parameters must move to keep the fit, when 1 is added to the predictor."""
         family = self.family
-        with jax.enable_x64(True):
+        with double_precision():
             zeros = jax.tree.map(np.zeros_like, family.params)
             return np.asarray(family.flatten(family.shifted(zeros, 1.0), float))
 
@@ -119,8 +120,7 @@ class Functionals:
         self, index: int, x: Covariates, vector: np.ndarray, derivative: int = 0
     ) -> np.ndarray:
         """One term at x. It is centred, unless it has a factor's contrasts or a numeric `by`."""
-        if check_count(derivative, "derivative", 0) > 3:
-            raise ValueError(f"derivative must be 0, 1, 2 or 3, not {derivative}.")
+        check_derivative(derivative)
         term, coef = self.model.terms[index], vector[self.model.spans[index]]
         values = term.basis.evaluate(x, coef, derivative)
         if derivative or not isinstance(term.basis, Parametric) or term.basis.has_factor:
@@ -138,17 +138,17 @@ class Functionals:
 
     def named(self, vector: np.ndarray) -> dict[str, Any]:
         """The parametric coefficients by name; aliased ones are left out."""
-        return {
-            name: vector[position]
-            for term, span in self.model
-            if term.inputs or self.family.has_intercept
-            for name, position in zip(term.columns, range(span.start, span.stop), strict=False)
-            if self.model.free[position]
-        }
+        positions = self.model.named(self.family.has_intercept)
+        return {name: vector[position] for name, position in positions.items()}
 
     def theta(self, vector: np.ndarray) -> np.ndarray:
         """The family's flat parameters."""
         return vector[self.model.size :]
+
+
+def check_derivative(derivative: int) -> None:
+    if check_count(derivative, "derivative", 0) > 3:
+        raise ValueError(f"derivative must be 0, 1, 2 or 3, not {derivative}.")
 
 
 def slope_row(term: Term, table: Table, weights: np.ndarray) -> np.ndarray:

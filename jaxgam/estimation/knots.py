@@ -5,6 +5,7 @@ curve or dependent noise. So more knots must also predict blocks of rows that we
 stretches where the noise is dependent, and short blocks where it is not.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jaxgam.estimation.knot_trials import STRETCHES, Gains, Trials, stretches_of
 from jaxgam.estimation.residuals_along import Residuals
 from jaxgam.estimation.solution import Solution, own_df
 from jaxgam.fitting.state import Status, solved
+from jaxgam.formula.model import Model
 from jaxgam.formula.smooths import (
     AMPLE_ROWS,
     CROWDED,
@@ -75,13 +77,13 @@ def review(study: Study, solution: Solution, retry: bool = True) -> Review:
         return Review(study.model.terms, ())
     terms, doubts = list(study.model.terms), list(_full_surfaces(study, solution))
     separated = solution.status == Status.SEPARATED  # then more knots would only sharpen a step
-    for j, term in _splines(study):
+    for j, term in splines(study.model):
         if not (np.isnan(term.lam[0]) or separated):
             terms[j], limited, _ = _review_given_lam(study, solution, j)
             doubts += [_limits(term)] if limited else []
     suspects, dependent = _suspects(study, solution), []
     for j, residuals in suspects.items():
-        if retry or not _was_shrunk(terms[j]):
+        if retry or not was_shrunk(terms[j]):
             stretches = _stretches(study, j, suspects)
             verdict = _review_suspect(study, terms[j], residuals, stretches, separated)
         else:
@@ -97,6 +99,12 @@ def review(study: Study, solution: Solution, retry: bool = True) -> Review:
     return Review(tuple(terms), tuple(doubts))
 
 
+def grew(before: Model, after: Model) -> bool:
+    """Whether some term has more knots. What looked like dependent noise may then have gone."""
+    pairs = zip(before.terms, after.terms, strict=True)
+    return any(new.basis.size > old.basis.size for old, new in pairs)
+
+
 def _shrinking_first(terms: Sequence[Term], revised: list[Term]) -> list[Term]:
     """While some term is chasing noise, what the others seem to gain from knots is in doubt."""
     pairs = list(zip(terms, revised, strict=True))
@@ -105,11 +113,19 @@ def _shrinking_first(terms: Sequence[Term], revised: list[Term]) -> list[Term]:
     return [new if new.basis.size <= old.basis.size else old for old, new in pairs]
 
 
-def _splines(study: Study) -> Iterator[tuple[int, Term]]:
+def splines(model: Model) -> Iterator[tuple[int, Term]]:
     """The splines whose knots could matter: no df target, and some penalty."""
-    for j, term in enumerate(study.model.terms):
+    for j, term in enumerate(model.terms):
         penalized = term.basis.curve_lams and np.isnan(term.df) and term.lam[0] != 0
         if isinstance(term.basis, PiecewiseBasis) and term.basis.direct and penalized:
+            yield j, term
+
+
+def surfaces(model: Model) -> Iterator[tuple[int, Term]]:
+    """The surfaces whose size could limit the smoothness that the data choose."""
+    for j, term in enumerate(model.terms):
+        chosen = any(map(math.isnan, term.lam)) and math.isnan(term.df)
+        if isinstance(term.basis, Tensor | ThinPlate) and chosen and term.basis.size > 20:
             yield j, term
 
 
@@ -120,14 +136,21 @@ def _nothing_left(study: Study, solution: Solution) -> bool:
     return bool(np.ptp(study.rows.y) == 0 or np.sum(np.abs(solution.score)) <= EXACT_FIT * size)
 
 
+def rough_df(term: Term, lam: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """A term's df, as if its basis were orthonormal over the rows, which it nearly is.
+
+    ``weight`` is the total of its working weights. It and lam may have a first axis.
+    """
+    with np.errstate(invalid="ignore"):
+        penalty = np.nan_to_num(lam * term.basis.lam_unit @ term.basis.penalty)
+    return np.sum(weight[..., None] / (weight[..., None] + penalty + 1e-300), -1) - 1
+
+
 def _rough_df(study: Study, solution: Solution, index: int) -> float:
-    """A term's df, as if its basis were orthonormal over the rows, which it nearly is."""
     term = study.model.terms[index]
     weights, scale = np.abs(solution.weights[term.predictor]), term.scale(study.rows.table)
-    information = np.sum(weights) if scale is None else weights @ scale**2
-    with np.errstate(invalid="ignore"):
-        penalty = solution.lam[study.model.slots[index]] * term.basis.lam_unit @ term.basis.penalty
-    return float(np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1)
+    weight = np.sum(weights) if scale is None else weights @ scale**2
+    return float(rough_df(term, solution.lam[study.model.slots[index]], weight))
 
 
 def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
@@ -139,11 +162,9 @@ def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:
 
 
 def _full_surfaces(study: Study, solution: Solution) -> Iterator[str]:
-    for j, term in enumerate(study.model.terms):
-        size, surface = term.basis.size, isinstance(term.basis, Tensor | ThinPlate)
-        chosen = surface and np.isnan(term.lam).any() and np.isnan(term.df)
-        could_grow = chosen and 20 < size < len(study.rows.y)
-        if could_grow and _exceeds(study, solution, j, FULL_SURFACE * size):
+    for j, term in surfaces(study.model):
+        size = term.basis.size
+        if size < len(study.rows.y) and _exceeds(study, solution, j, FULL_SURFACE * size):
             yield f"{term.label} uses nearly all of its {size} coefficients. Raise k."
 
 
@@ -181,6 +202,11 @@ def _may_grow(term: Term) -> bool:
     return term.growable and 2 * term.basis.size <= MAX_GROWN
 
 
+def crowded_df(term: Term) -> float:
+    """With more df than this, a spline should have more knots, or is limited by those it has."""
+    return (CROWDED if _may_grow(term) else LIMITING) * (term.basis.size - 1)
+
+
 def _limits(term: Term) -> str:
     return (
         f"k={term.basis.size} limits {term.label}: the data ask for a curve that its knots cannot "
@@ -191,8 +217,7 @@ def _limits(term: Term) -> str:
 def _review_given_lam(study: Study, solution: Solution, index: int) -> _Verdict:
     """With lam given, the knots need only be enough for the df that it implies."""
     term = study.model.terms[index]
-    share = CROWDED if _may_grow(term) else LIMITING
-    crowded = _exceeds(study, solution, index, share * (term.basis.size - 1))
+    crowded = _exceeds(study, solution, index, crowded_df(term))
     if not crowded or len(Residuals.of(study, solution, index).values) <= term.basis.size:
         return _Verdict(term)
     if _may_grow(term):
@@ -206,13 +231,13 @@ def _suspects(study: Study, solution: Solution) -> dict[int, Residuals]:
     A spline with more df than a few knots give may have absorbed dependent noise, and so hidden
     it. These are looked at too, if that is so of any.
     """
-    open_splines = {j: term for j, term in _splines(study) if np.isnan(term.lam[0])}
+    open_splines = {j: term for j, term in splines(study.model) if np.isnan(term.lam[0])}
 
     def screen(index: int) -> tuple[Residuals | None, bool]:
         """A spline's residuals if it is a suspect or wiggly, and whether it is a suspect."""
         term, df = open_splines[index], _rough_df(study, solution, index)
         residuals = Residuals.of(study, solution, index)
-        suspect = _was_shrunk(term) or _is_strained(term, residuals, df)
+        suspect = was_shrunk(term) or _is_strained(term, residuals, df)
         return (residuals if suspect or (term.growable and df > FEW_KNOTS) else None), suspect
 
     suspects: dict[int, Residuals] = {}
@@ -225,7 +250,7 @@ def _suspects(study: Study, solution: Solution) -> dict[int, Residuals]:
     return suspects | wiggly if any(_is_dependent(one, SUSPECTED) for one in tested) else suspects
 
 
-def _was_shrunk(term: Term) -> bool:
+def was_shrunk(term: Term) -> bool:
     return term.growable and term.basis.size <= MANY_KNOTS
 
 
@@ -235,7 +260,7 @@ def _is_strained(term: Term, residuals: Residuals, df: float) -> bool:
     A curve that turns faster than its knots is fitted as a line, so its df gives no hint.
     """
     coarse, fine = residuals.patterns()
-    crowded = df > (CROWDED if _may_grow(term) else LIMITING) * (term.basis.size - 1)
+    crowded = df > crowded_df(term)
     if len(residuals.x) > AMPLE_ROWS:
         crowded = crowded and coarse > FAINT_PATTERN
     return crowded or max(coarse, fine) > PATTERN
@@ -267,14 +292,14 @@ def _stretches(study: Study, index: int, suspects: dict[int, Residuals]) -> np.n
         return stretches_of(study.rows.table[study.model.terms[worst].inputs[0]][own.rows])
     if own.follow_row_order():
         return np.arange(len(own.x)) * min(STRETCHES, len(own.x)) // len(own.x)
-    return own.bins(STRETCHES) if _was_shrunk(study.model.terms[index]) else None
+    return own.bins(STRETCHES) if was_shrunk(study.model.terms[index]) else None
 
 
 def _review_suspect(
     study: Study, term: Term, residuals: Residuals, stretches: np.ndarray | None, separated: bool
 ) -> _Verdict:
     own = _Rung(residuals.basis.knots, term.basis.size)
-    may_shrink = term.growable and not _was_shrunk(term) and stretches is not None
+    may_shrink = term.growable and not was_shrunk(term) and stretches is not None
     fewer = [_rung(residuals, FEW_KNOTS)] if may_shrink else []
     ladder = [*fewer, own, *([] if separated else _doublings(term, residuals, own))]
     trials = Trials.of(residuals, [rung.knots for rung in ladder])
@@ -318,5 +343,5 @@ def _dependence_warning(names: list[str]) -> str:
         f"The residuals are dependent along {along}: autocorrelated, or clustered. So standard "
         "errors and p-values are too small, and a smooth may follow the noise. If the rows come "
         "in groups, add re(group). For a series, give the trend a df, and take bands from "
-        "fit.bootstrap(n, seed=0, cluster=...) with long stretches as the clusters."
+        "fit.bootstrap(n, seed=0, block=...), with blocks longer than the dependence lasts."
     )

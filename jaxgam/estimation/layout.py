@@ -85,6 +85,7 @@ def lay_out(
     chunked: bool = True,
     room: Model | None = None,
     ties: bool = False,
+    snug: bool = False,
 ) -> Layout:
     """The design for a solver, with the table padded to ``rows``.
 
@@ -92,6 +93,7 @@ def lay_out(
     does not depend on the terms. Otherwise splines stay as cells and positions.
     ``room`` is the model on other knots. The design is padded to its shapes, to share its program.
     With ``ties``, a matrix whose rows mostly repeat is held as its distinct rows.
+    A ``snug`` matrix has little padding, for work so long that it repays a program of its own.
     """
     pad, direct = rows is not None, solver == "direct"
     rows = rows or len(table[ROWS])
@@ -101,6 +103,7 @@ def lay_out(
     size = max(model.size, room.size)
     dense = direct and (dense or sizes.fits_dense(rows, size) or not rowwise)
     chunk = sizes.row_chunk(rows) if chunked else 0
+    padded = pad and not snug
 
     cell = None
     if ties and direct and rowwise and model.n_predictors == 1:
@@ -109,11 +112,11 @@ def lay_out(
         parts = [
             part
             for k in range(model.n_predictors)
-            for part in _predictor_parts(model, room, table, rows, k, solver, dense, pad, chunk)
+            for part in _predictor_parts(model, room, table, rows, k, solver, dense, padded, chunk)
         ]
     else:
         every, dense = list(range(len(model.terms))), True
-        parts = [tabled(model, table, rows, 0, every, _width(model, room, every, pad), cell)]
+        parts = [tabled(model, table, rows, 0, every, _width(model, room, every, padded), cell)]
     source = np.concatenate([part.source for part in parts])
     free = np.append(model.free, False)[source]
     if not has_intercept and (rowwise or direct):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgam.errors import MAX_CELLS, check_size, warn
@@ -13,8 +14,9 @@ from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options, Stage, cast, plan
 from jaxgam.estimation.starts import carried_lam
-from jaxgam.fitting.batch import Members, fit_batch
+from jaxgam.fitting.batch import Job, Members, fit_batch
 from jaxgam.fitting.inputs import Start
+from jaxgam.fitting.shared import Shared
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
@@ -22,7 +24,8 @@ from jaxgam.runtime import sizes
 from jaxgam.runtime.threads import one_blas_thread
 
 # From members' indices to the fields of `Inputs` in which they differ, with the members first.
-Differences = Callable[[np.ndarray], dict[str, np.ndarray]]
+# "copies" holds, by the position of a random effect, how many levels each of its own stands for.
+Differences = Callable[[np.ndarray], dict[str, Any]]
 ROW_AXES = {"y": 1, "weights": 1, "precision": 1, "offset": 2}
 
 
@@ -66,29 +69,29 @@ def _run_stage(
     base: Base | None,
     before: _Done | None,
 ) -> _Done:
-    layout, start, inverse = _batch_layout(study, stage), None, None
-    if base and stage.model is study.model and before is None:
-        solution = base.solution
+    near = base if stage.model is study.model and before is None else None
+    shares = near is not None and _shares_hessian(study, stage, differences, near)
+    layout = batch_layout(study, stage.model, stage.solver, count, shares)
+    start, shared = None, None
+    if near:
+        solution = near.solution
         start = Start(layout.to_design(solution.coef), solution.theta, layout.lam(solution.lam))
-        if _shares_hessian(study, stage, layout, differences, base):
-            root, free = layout.to_design(base.inverse_root()), layout.design.free
-            inverse = root @ root.T * np.outer(free, free)
+    if near and shares:
+        root = layout.to_design(near.inverse_root()) * layout.design.free[:, None]
+        shared = Shared(cast(root @ root.T, options.dtype), cast(layout.design, "float32"))
     common = padded_inputs(study, layout, stage.model.lam, start)
     common = common._replace(separated=np.asarray(bool(base and base.separated)))
 
     def own_inputs(indices: np.ndarray) -> dict[str, Any]:
-        fields = _padded(study, layout, differences(indices))
+        fields = padded_fields(study, layout, differences(indices))
         if before:
             fields |= _continuing(study, layout, before, indices)
         return cast(fields, options.dtype)
 
     settings = replace(stage.settings, loose=stage.settings.method is not None)
-    *shared, inverse = cast((layout.design, study.family, common, inverse), options.dtype)
-    design, family, common = shared
-    with one_blas_thread():
-        members = fit_batch(
-            design, family, common, own_inputs, count, options.max_iter, settings, inverse
-        )
+    job = Job(*cast((layout.design, study.family, common), options.dtype), options.max_iter, shared)
+    with one_blas_thread(), jax.enable_x64(options.dtype == "float64"):
+        members = fit_batch(job, own_inputs, count, settings)
         members = cast(members, "float64")
         coef = layout.to_model(members.coef.T).T
     status = members.status
@@ -98,48 +101,65 @@ def _run_stage(
     return _Done(stage.model, members._replace(coef=coef, lam=lam, status=status))
 
 
-def _batch_layout(study: Study, stage: Stage) -> Layout:
+def batch_layout(
+    study: Study, model: Model, solver: str, count: int, shares: bool = False
+) -> Layout:
+    """The layout for so many members; those that share a Hessian only multiply by X."""
     rows = len(study.rows.y)
-    dense = rows * stage.model.size <= sizes.BATCH_DENSE_CELLS
     layout = lay_out(
-        stage.model,
+        model,
         study.rows.table,
-        stage.solver,
+        solver,
         study.family,
         rows=sizes.padded_rows(rows),
-        dense=dense,
-    ).unbinned()
+        dense=shares and rows * model.size <= sizes.BATCH_DENSE_CELLS,
+        ties=True,
+        snug=not shares and count * rows >= sizes.LONG_RUN,
+    )
     design = layout.design
-    if stage.solver == "direct" and dense and sizes.fits_paired(rows, design.free.size):
+    if shares:
+        return layout.unbinned()
+    if solver == "direct" and not design.scatters and sizes.fits_paired(rows, design.free.size):
         stacks = (replace(stack, smoother=stack.smoother.paired()) for stack in design.stacks)
         design = replace(design, stacks=tuple(stacks))
     return replace(layout, design=design)
 
 
-def _shares_hessian(
-    study: Study, stage: Stage, layout: Layout, differences: Differences, base: Base
-) -> bool:
+def _shares_hessian(study: Study, stage: Stage, differences: Differences, base: Base) -> bool:
     """Whether the base's Hessian is near every member's: nothing moves but the coefficients."""
     family = study.family
-    lam_moves = stage.settings.method or layout.design.has_df
+    lam_moves = stage.settings.method or np.isfinite(stage.model.targets).any()
     loss_moves = family.params or family.refreshes or base.separated
     if stage.solver != "direct" or lam_moves or loss_moves:
         return False
-    return "lam" not in differences(np.zeros(1, int))
+    return not {"lam", "copies"} & differences(np.zeros(1, int)).keys()
 
 
-def _padded(study: Study, layout: Layout, fields: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Members' own fields at the design's sizes."""
+def padded_fields(study: Study, layout: Layout, fields: dict[str, Any]) -> dict[str, Any]:
+    """Members' `Differences` at the design's sizes."""
     padded = dict(fields)
     if not study.family.needs_precision:
         padded.pop("precision", None)
     if "lam" in padded:
         padded["lam"] = layout.lam(padded["lam"])
+    if "copies" in padded:
+        padded["copies"] = _copies(layout, padded["copies"])
+    rows = len(study.rows.y)
     for name in ROW_AXES.keys() & padded.keys():
-        widths = [(0, 0)] * padded[name].ndim
-        widths[ROW_AXES[name]] = (0, layout.design.rows - len(study.rows.y))
-        padded[name] = np.pad(padded[name], widths)
+        values, axis = padded[name], ROW_AXES[name]
+        padded[name] = np.zeros(
+            (*values.shape[:axis], layout.design.rows, *values.shape[axis + 1 :])
+        )
+        padded[name][(slice(None),) * axis + (slice(rows),)] = values
     return padded
+
+
+def _copies(layout: Layout, by_term: dict[int, np.ndarray]) -> np.ndarray:
+    """For each of the design's coefficients; 1 where it is no level of those terms."""
+    copies = np.ones((len(next(iter(by_term.values()))), layout.model.size + 1))
+    for index, own in by_term.items():
+        copies[:, layout.model.spans[index]] = own
+    return copies[:, layout.source]
 
 
 def _continuing(study: Study, layout: Layout, before: _Done, indices: np.ndarray) -> dict[str, Any]:
@@ -160,8 +180,13 @@ def usable(status: np.ndarray) -> np.ndarray:
     return solved(status) | (status == Status.CYCLING)
 
 
-def report_failures(status: np.ndarray, base: Base | None = None) -> None:
-    """Warn of members that failed, or that needed the weak prior although ``base`` did not."""
+def report_failures(
+    status: np.ndarray, base: Base | None = None, reasons: dict[int, str] | None = None
+) -> None:
+    """Warn of members that failed, or that needed the weak prior although ``base`` did not.
+
+    ``reasons`` says why some have no fit at all.
+    """
     known = base is not None and base.separated
     if (separated := np.flatnonzero(status == Status.SEPARATED)).size and not known:
         warn(
@@ -171,7 +196,8 @@ def report_failures(status: np.ndarray, base: Base | None = None) -> None:
     if cycling := np.sum(status == Status.CYCLING):
         warn(f"{cycling} of {len(status)} fits cycle, and are kept. {Status.CYCLING.message}")
     if len(failed := np.flatnonzero(~usable(status))):
+        reason = (reasons or {}).get(failed[0], Status(status[failed[0]]).message)
         warn(
             f"{len(failed)} of {len(status)} fits did not converge, and the others are unaffected. "
-            f"The first is number {failed[0]}. {Status(status[failed[0]]).message}"
+            f"The first is number {failed[0]}. {reason}"
         )

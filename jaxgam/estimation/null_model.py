@@ -14,6 +14,7 @@ from jaxgam.estimation.solution import Solution
 from jaxgam.families.base import Data, Family, Params, weighted_mean
 from jaxgam.families.exponential import Linked
 from jaxgam.formula.study import Study
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
@@ -64,7 +65,7 @@ def null_deviance(study: Study, solution: Solution) -> float:
     rows, offset = padded_rows(len(y)), study.offset(table)
     padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), pad_rows(offset.T, rows).T
     null = _Null(family, solution.params, *padded)  # type: ignore[arg-type]
-    with jax.enable_x64(True):
+    with double_precision():
         if _fits_the_mean(family, y, offset):
             return float(_known_deviance(null, None))
         fitted = solution.eta - offset

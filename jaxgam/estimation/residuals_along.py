@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,7 @@ from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.estimation.binned_fit import by_reml
 from jaxgam.estimation.solution import Solution
 from jaxgam.formula.study import Study
-
-COARSE_PARTS, FINE_PARTS = 4, 32  # bins between two knots: for a missed curve, and for a series
+from jaxgam.inference.patterns import FINE_PARTS, patterns
 
 # Dependence is what a spline richer than any fit's still leaves between neighbouring bins.
 FEWEST_BINS, MOST_BINS, RICH_KNOTS = 30, 640, 160
@@ -122,25 +121,10 @@ class Residuals:
         return cls(rows, x[rows], score, _positive(weights), *fitted)
 
     def patterns(self) -> tuple[float, float]:
-        """Normal scores for the likeness of residuals that share a coarse bin, and a fine one.
-
-        The products of pairs of scores have mean 0 in independent noise, however skewed it is.
-        """
-        cell, position = self.basis.locate(self.x)
-        bins = (FINE_PARTS * position).astype(np.intp).clip(0, FINE_PARTS - 1)
-        bins += FINE_PARTS * cell
-        count = FINE_PARTS * len(self.basis.table)
-        score = self.score / (max(self.score.max(), -self.score.min()) or 1)
-        squared = score**2
-        sums, squares = np.bincount(bins, score, count), np.bincount(bins, squared, count)
-        fourth_powers = squared @ squared
-
-        def likeness(merged: int) -> float:
-            total, square = (one.reshape(-1, merged).sum(1) for one in (sums, squares))
-            variance = 2 * (square @ square - fourth_powers)
-            return (total @ total - square.sum()) / np.sqrt(variance) if variance > 1e-9 else 0.0
-
-        return likeness(FINE_PARTS // COARSE_PARTS), likeness(1)
+        """Normal scores for the likeness of residuals that share a coarse bin, and a fine one."""
+        bins: Any = fine_bins(self.basis, self.x)
+        coarse, fine = patterns(bins, FINE_PARTS * len(self.basis.table), self.score)  # type: ignore[arg-type]
+        return float(coarse), float(fine)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -235,6 +219,12 @@ class Residuals:
         inflation = _typical(sums**2 / spare / local)
         p_value = float(special.fdtrc(count - knots, len(self.x) - count, inflation))
         return Noise(variance, inflation, p_value, knots)
+
+
+def fine_bins(basis: PiecewiseBasis, x: np.ndarray) -> np.ndarray:
+    """Each x's bin, with `FINE_PARTS` to a cell."""
+    cell, position = basis.locate(x)
+    return FINE_PARTS * cell + (FINE_PARTS * position).astype(np.intp).clip(0, FINE_PARTS - 1)
 
 
 def _is_lumpy(study: Study) -> bool:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -13,6 +12,7 @@ from jaxgam.fitting.inputs import largest_lam
 from jaxgam.fitting.state import Status
 from jaxgam.formula.study import Study
 from jaxgam.inference.equations import Equations
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 from jaxgam.smoothers.protocol import Smoother
@@ -91,7 +91,7 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
     trace = float(solution.term_sums.traces[index]) if solution.term_sums else np.nan
     if not np.isfinite(trace):
         smoother, weights, *rest = final_smoother(study, solution, index)
-        with jax.enable_x64(True):
+        with double_precision():
             trace = float(_trace(smoother, weights, *rest))
             if not np.isfinite(trace):  # observed weights may be negative
                 trace = float(_trace(smoother, np.maximum(weights, 0), *rest))

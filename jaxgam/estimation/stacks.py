@@ -50,12 +50,13 @@ def _selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return values[:, len(kept) - kept.sum() :] if kept[1:].all() else values[:, kept]
 
 
-def _stack(*leaves: Any) -> np.ndarray:
+def stack_padded(*leaves: Any) -> np.ndarray:
     """The arrays padded with zeros to one shape."""
-    shape = (len(leaves), *np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int))
+    shapes = {np.shape(leaf) for leaf in leaves}
+    shape = (len(leaves), *map(max, zip(*shapes, strict=True)))
     stacked = _aligned_zeros(shape, np.asarray(leaves[0]).dtype)
     for j, leaf in enumerate(leaves):
-        stacked[j, ...][tuple(map(slice, np.shape(leaf)))] = leaf
+        stacked[j if len(shapes) == 1 else (j, *map(slice, np.shape(leaf)))] = leaf
     return stacked
 
 
@@ -120,7 +121,7 @@ def tabled(
     examples = np.zeros(sizes.padded_cells(int(cell.max()) + 1), np.intp)
     examples[cell] = np.arange(len(cell))
     stack, source = merged(model, take(table, examples), len(examples), predictor, chosen, size)
-    cells: Any = _stack(sizes.pad_rows(cell.astype(np.int32), rows))
+    cells: Any = stack_padded(sizes.pad_rows(cell.astype(np.int32), rows))
     values, penalty = stack.smoother.columns[:, :, None], stack.smoother.penalty
     smoother = Piecewise(cells, None, None, values, penalty, size)
     return Placed(replace(stack, smoother=smoother), source)
@@ -144,7 +145,10 @@ def _widened(smoother: Smoother, room: Basis) -> Smoother:
     """A spline's smoother, padded with zeros if another basis for it is larger."""
     if not (isinstance(smoother, Piecewise) and isinstance(room, PiecewiseBasis)):
         return smoother
-    table, penalty = _stack(smoother.table, room.table), _stack(smoother.penalty, room.penalty)
+    table, penalty = (
+        stack_padded(smoother.table, room.table),
+        stack_padded(smoother.penalty, room.penalty),
+    )
     return replace(smoother, table=table[0], penalty=penalty[0])
 
 
@@ -173,7 +177,7 @@ def _likeness(term: Term, smoother: Smoother) -> tuple[Any, ...]:
 
 def _one_stack(model: Model, smoothers: dict[int, Smoother], solver: str) -> Placed:
     terms = [model.terms[j] for j in smoothers]
-    together = jax.tree.map(_stack, *smoothers.values())
+    together = jax.tree.map(stack_padded, *smoothers.values())
     source = np.full((len(terms), together.size), -1)
     for row, j in zip(source, smoothers, strict=True):
         row[: model.terms[j].basis.size] = np.arange(model.spans[j].start, model.spans[j].stop)

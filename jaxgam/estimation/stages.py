@@ -16,6 +16,7 @@ from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inp
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.starts import Earlier, continuing, on_other_knots
 from jaxgam.families.base import Family
+from jaxgam.fitting.batch import BINNED_ITERATIONS
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER, local_scoring
 from jaxgam.fitting.state import Settings, State, Status, solved
@@ -23,15 +24,12 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.inference.equations import Sums, fit_with_equations
 from jaxgam.runtime import programs
-from jaxgam.runtime.devices import collect, splits_rows, spread
-from jaxgam.runtime.sizes import LONG_FIT, padded_rows
+from jaxgam.runtime.devices import collect, row_shares, spread
+from jaxgam.runtime.sizes import LONG_FIT, split_rows
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
 DIRECT_LIMIT = 10_000
 SUMMED_SIZE = 2000  # coefficients; a larger Gram matrix waits until a standard error is asked for
-# Binned cross products cannot see a near-exact dependence between two terms. If so many
-# iterations with them do not converge, the exact ones take over.
-BINNED_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
@@ -139,13 +137,13 @@ def run(
 ) -> Solution:
     """One stage, after the one ``before`` it if there was one; with its equations if ``summed``."""
     family, rows = study.family, len(study.rows.y)
-    split = splits_rows(rows)
+    split = row_shares(rows) > 1
     layout = lay_out(
         stage.model,
         study.rows.table,
         stage.solver,
         family,
-        rows=padded_rows(rows),
+        rows=split_rows(rows),
         chunked=not split,
         room=earlier.room if earlier else None,
         ties=not split,

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxgam.families.functions import Captured, UserFunction, wrap
 from jaxgam.families.links import CapturedLink
+from jaxgam.runtime.devices import row_at
 
 Params = dict[str, Any]
 
@@ -23,6 +24,7 @@ class Data(NamedTuple):
     saturated: Array  # (n,): each row's largest possible log-likelihood, or 0
     extra: Any = None  # a family's own, such as risk sets
     precision: Any = None  # the weights before resampling multiplied them
+    first_live: Any = None  # the row that `valid` copies, where it is known already
 
     @property
     def counts(self) -> Array:
@@ -35,7 +37,8 @@ class Data(NamedTuple):
         They have its response too, so they are in the support whenever it is.
         """
         live = self.weights > 0
-        return jnp.where(live, eta, lax.stop_gradient(eta[:, jnp.argmax(live), None]))
+        first = jnp.argmax(live) if self.first_live is None else self.first_live
+        return jnp.where(live, eta, lax.stop_gradient(row_at(eta.T, first))[:, None])
 
 
 class Expansion(NamedTuple):
@@ -374,11 +377,15 @@ def weighted_mean(values: Array, weights: Array) -> Array:
     return jnp.sum(weights * values) / jnp.sum(weights)
 
 
+class OutsideSupport(ValueError):
+    """A response has values that its family cannot fit. In a batch, that ends one member."""
+
+
 def require(valid: np.ndarray, y: np.ndarray, label: str, family: str, need: str) -> None:
     """Refuse a response that is not valid in every row."""
     if not np.all(valid):
         row = int(np.argmin(valid))
-        raise ValueError(
+        raise OutsideSupport(
             f"The response {label!r} has the value {y[row]} (row {row} of those fitted), but the "
             f"{family} family needs {need}. Correct the data, or choose another family."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgam.errors import check_choice
-from jaxgam.families.base import Data, Expansion, Family, Params, require
+from jaxgam.families.base import Data, Expansion, Family, OutsideSupport, Params, require
 
 
 class _RiskSets(NamedTuple):
@@ -82,7 +82,7 @@ class Cox(PartialLikelihood):
         require(y[:, 0] >= 0, y[:, 0], label, self.name, "times that are not negative")
         require(np.isin(y[:, 1], (0, 1)), y[:, 1], label, self.name, "an event of 0 or 1")
         if not y[:, 1].any():
-            raise ValueError(f"{label!r} has no events: every row is censored.")
+            raise OutsideSupport(f"{label!r} has no events: every row is censored.")
         return self, y, weights
 
     def prepare(self, y: Array, weights: Array) -> Data:

@@ -12,6 +12,7 @@ from jax.scipy.special import betainc, gammainc, logsumexp, polygamma, xlogy
 from jaxgam.families.base import Params, floats, weighted_mean
 from jaxgam.families.exponential import Linked, Poisson, draw_poisson
 from jaxgam.families.links import LinkLike
+from jaxgam.linalg.logarithm import log, log1p
 
 MAX_THETA = 1e6  # here a negative binomial is a Poisson, for any count that is likely to be met
 _PAIR_SHIFTS = (0, 6, 10, 12)  # (x + j)(x + 7 − j) is x (x + 7) plus these
@@ -25,7 +26,7 @@ def _stirling_rest(x: Array) -> Array:
     square = 1 / z**2
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / z
     ratio = math.prod((pair + shift) * square for shift in _PAIR_SHIFTS)
-    return series - jnp.log(ratio) + math.log(2 * math.pi) / 2 - 8
+    return series - log(ratio) + math.log(2 * math.pi) / 2 - 8
 
 
 # Its first two derivatives are written out, which halves the time to trace and compile a fit.
@@ -58,7 +59,7 @@ def log_gamma(x: Array) -> Array:
 
 def _log_rise(x: Array, step: Array) -> Array:
     """``log Γ(x + step) − log Γ(x)``, without the cancellation at large x."""
-    growth = jnp.log1p(step / (x + 8))
+    growth = log1p(step / (x + 8))
     rest = _stirling_rest(x + step) - _stirling_rest(x)
     return (x + step - 0.5) * growth + step * (jnp.log(x + 8) - 1) + rest
 
@@ -122,7 +123,7 @@ class NegativeBinomial(Parametrised, Poisson):
 
     def _part(self, y: Array, mean: Array, params: Params) -> Array:
         theta = self.shape(params)["theta"]
-        return _log_rise(theta, y) - y * jnp.log(theta) - (y + theta) * jnp.log1p(mean / theta)
+        return _log_rise(theta, y) - y * jnp.log(theta) - (y + theta) * log1p(mean / theta)
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         return y * self.link.log(eta) + self._part(y, self.mean(eta), params)

@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, lax, nn
 
 from jaxgam.families.base import Data, Family, Params, require
 from jaxgam.families.cox import PartialLikelihood
 from jaxgam.families.links import softplus
+from jaxgam.runtime.devices import cpu_plan
 
 _NEVER = -1e30  # the logarithm of 0, with finite derivatives
 
@@ -50,16 +51,35 @@ class ConditionalLogistic(PartialLikelihood):
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         order, first, cases = data.extra
-        live, counts = jnp.where(data.weights > 0, eta[0], 0)[order], jnp.arange(self.most + 1)
-        empty = jnp.where(counts == 0, 0, _NEVER).astype(eta.dtype)
-
-        # Entry m is the log of the sum, over every m of the set's rows so far, of their odds.
-        def add(sums: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            sums = jnp.where(row[0], empty, sums)
-            taken = jnp.append(_NEVER, sums[:-1] + row[1])
-            sums = jnp.where(sums > _NEVER / 2, sums + softplus(taken - sums), taken)
-            return sums, jnp.sum(jnp.where(counts == row[2], sums, 0))
-
-        totals = lax.scan(add, empty, (first, live, cases))[1]
+        live = jnp.where(data.weights > 0, eta[0], 0)[order]
+        sums = (_running_sums if cpu_plan() else _joined_sums)(first, live, self.most)
+        totals = jnp.sum(jnp.where(jnp.arange(self.most + 1) == cases[:, None], sums, 0), 1)
         last = jnp.append(first[1:], True)
         return 2 * data.weights[order] * (jnp.where(last, totals, 0) - data.y[order, 0] * live)
+
+
+def _running_sums(first: Array, eta: Array, most: int) -> Array:
+    """Entry (i, m) is the log of the sum, over every m of the set's rows up to i, of their odds."""
+    empty = jnp.where(jnp.arange(most + 1) == 0, 0, _NEVER).astype(eta.dtype)
+
+    def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums = jnp.where(row[0], empty, sums)
+        taken = jnp.append(_NEVER, sums[:-1] + row[1])
+        sums = jnp.where(sums > _NEVER / 2, sums + softplus(taken - sums), taken)
+        return sums, sums
+
+    return lax.scan(add, empty, (first, eta))[1]
+
+
+def _joined_sums(first: Array, eta: Array, most: int) -> Array:
+    """`_running_sums` in logarithmic depth: two stretches of a set join as polynomials multiply."""
+    counts = np.arange(most + 1)
+    rest = counts[:, None] - counts
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        pairs = jnp.where(rest >= 0, earlier[1][:, None] + later[1][:, rest.clip(0)], _NEVER)
+        sums = nn.logsumexp(jnp.where(pairs > _NEVER / 2, pairs, _NEVER), 2)
+        return earlier[0] | later[0], jnp.where(later[0][:, None], later[1], sums)
+
+    alone = jnp.where(counts <= 1, counts * eta[:, None], _NEVER)
+    return lax.associative_scan(join, (first, alone))[1]

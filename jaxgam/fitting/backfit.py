@@ -7,7 +7,7 @@ acceleration joins the sweeps, so that concurvity does not stall them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -187,8 +187,9 @@ class _Sweeps(NamedTuple):
 class Backfit:
     """Works with any smoother. Open smoothing parameters are chosen a term at a time."""
 
-    exact_curvature = False
-    searches = True
+    exact_curvature: ClassVar[bool] = False
+    searches: ClassVar[bool] = True
+    tolerance: ClassVar[float] = 0.0
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

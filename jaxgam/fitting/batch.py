@@ -1,10 +1,9 @@
-"""The one engine under the bootstrap, `gam_many`, paths and cross-validation."""
+"""The loop for each member of a batch: the bootstrap, `gam_many`, paths and cross-validation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,13 +14,16 @@ from jaxgam.fitting.inputs import Inputs
 from jaxgam.fitting.local_scoring import local_scoring
 from jaxgam.fitting.shared import Shared
 from jaxgam.fitting.state import Settings, Status, solved
-from jaxgam.runtime import progress, sizes
-from jaxgam.runtime.devices import collect, map_members, spread
-from jaxgam.runtime.programs import FEW_SCATTERS, FULL, quick_jit
-from jaxgam.runtime.threads import chunk_pool
+from jaxgam.runtime import programs, sizes
+from jaxgam.runtime.chunks import Task, run_members
 
-FIRST_CAP = 25  # iterations, after which the stragglers are set aside
+FIRST_CAP = 25  # iterations, after which members that run in step set their stragglers aside
+BINNED_ITERATIONS = 40  # with binned cross products, which cannot see a near-exact dependence
 LEAN_WIDTH = 16  # numbers for each row that a member needs, unless it forms its own Hessian
+
+# From members' indices to the fields of `Inputs` in which they differ. They may also have their own
+# "design", "family" or "copies".
+OwnInputs = Callable[[np.ndarray], dict[str, Any]]
 
 
 class Members(NamedTuple):
@@ -35,83 +37,68 @@ class Members(NamedTuple):
     n_iter: np.ndarray
 
 
-def fit_chunk(
-    design: Design,
-    family: Family,
-    common: Inputs,
-    own: dict[str, Any],
-    max_iter: int,
-    inverse: Array | None,
-    settings: Settings,
-) -> Members:
-    """The loop for each member, whose ``own`` fields replace those of ``common``."""
+class Job(NamedTuple):
+    """What a member is fitted with."""
 
-    def fit_member(fields: dict[str, Any]) -> tuple[Array, ...]:
-        solver = None if inverse is None else Shared(inverse)
-        inputs = common._replace(**fields)
-        own = started(family, inputs.y, inputs.weights, inputs.offset)
-        state = local_scoring(design, own, inputs, max_iter, settings, solver)
-        theta = family.flatten(state.params, state.coef.dtype)
-        return state.coef, theta, state.lam, state.deviance, state.status, state.n_iter
+    design: Design
+    family: Family
+    inputs: Inputs
+    max_iter: int
+    shared: Shared | None = None  # the solver, unless each member has its own Hessian
 
-    return Members(*map_members(fit_member, own, factors=inverse is None))
+    def with_own(self, fields: dict[str, Any]) -> "Job":
+        """The job of a member with these `OwnInputs`."""
+        fields = dict(fields)
+        design, family = fields.pop("design", self.design), fields.pop("family", self.family)
+        if "copies" in fields:
+            design = design.repeated(fields.pop("copies"))
+        if self.shared:  # so that the start is worked out once for a whole chunk
+            fields |= {"warm": True, "valid": self.inputs.weights > 0}
+        return self._replace(design=design, family=family, inputs=self.inputs._replace(**fields))
 
 
-_PROGRAMS = {
-    scatters: quick_jit(fit_chunk, effort=FULL if scatters else FEW_SCATTERS, static="settings")
-    for scatters in (False, True)
-}
+def fit_member(job: Job, own: dict[str, Any], settings: Settings) -> Members:
+    """One member's results, in the design's coefficients."""
+    design, family, inputs, max_iter, shared = job.with_own(own)
+    if not shared:
+        family = started(family, inputs.y, inputs.weights, inputs.offset)
+    state = local_scoring(design, family, inputs, max_iter, settings, shared)
+    theta = family.flatten(state.params, state.coef.dtype)
+    parts: tuple[Array, ...] = state.lam, state.deviance, state.status, state.n_iter
+    return Members(state.coef, theta, *parts)  # type: ignore[arg-type]
 
 
-def chunk_size(design: Design, own_hessian: bool) -> int:
-    """Members to a chunk."""
-    width = design.free.size if own_hessian and not design.scatters else LEAN_WIDTH
-    return sizes.member_chunk(design.rows * width * len(design.constant))
+def run_on(design: Design, task: Task, shared: Any, own: Any, count: int, rowwise: bool) -> Any:
+    """`run_members` for work on a design, with as much effort from XLA as that repays."""
+    width = design.free.size if task.factors and not design.scatters else LEAN_WIDTH
+    effort = programs.FULL if design.scatters or not rowwise else programs.MOSTLY_PRODUCTS
+    if count * design.rows >= sizes.LONG_RUN:
+        small = design.rows <= sizes.SMALL_MEMBER and design.lam.dtype == np.float64
+        effort = programs.SMALL_MEMBERS if small else programs.FULL
+    return run_members(task, shared, own, count, design.rows * width * len(design.constant), effort)
 
 
-def fit_batch(
-    design: Design,
-    family: Family,
-    common: Inputs,
-    own: Callable[[np.ndarray], dict[str, Any]],
-    count: int,
-    max_iter: int,
-    settings: Settings,
-    inverse: np.ndarray | None = None,
-) -> Members:
-    """Fit ``count`` members; ``own(indices)`` gives the inputs in which they differ.
+def fit_batch(job: Job, own: OwnInputs, count: int, settings: Settings) -> Members:
+    """Fit ``count`` members, in the precision that is in force.
 
-    With ``inverse``, they first try steps by that one inverse Hessian. Whoever has not
-    converged after a few iterations is fitted again later, among the other stragglers.
+    The first attempt may take short cuts: a shared Hessian, bins, or few iterations. Whoever it
+    does not serve is fitted again without them.
     """
-    wide = common.weights.dtype == np.float64
-    with jax.enable_x64(wide):
-        shared = jax.tree.map(jnp.asarray, spread((design, family, common), -1))
-    long_run = count * design.rows >= sizes.LONG_RUN
-    program = _PROGRAMS[design.scatters or not family.rowwise or long_run]
 
-    def attempt(indices: np.ndarray, cap: int, inverse: np.ndarray | None) -> Members:
-        size = chunk_size(design, inverse is None)
+    def attempt(job: Job, indices: np.ndarray) -> Members:
+        task = Task(fit_member, settings, factors=job.shared is None)
+        rowwise = job.family.rowwise
+        return run_on(job.design, task, job, lambda some: own(indices[some]), len(indices), rowwise)
 
-        def run(chunk: np.ndarray) -> Members:
-            with jax.enable_x64(wide):
-                fields = spread(own(np.resize(chunk, size)), size)
-                done = collect(program(*shared, fields, cap, inverse, settings))
-            bar.update(len(chunk))
-            return Members(*(part[: len(chunk)] for part in done))
-
-        first, *rest = np.split(indices, range(size, len(indices), size))
-        bar = progress.counter(len(indices))
-        with bar, chunk_pool() as pool:
-            parts = [run(first), *pool.map(run, rest)]
-        return Members(*map(np.concatenate, zip(*parts, strict=True)))
-
-    members = attempt(np.arange(count), min(FIRST_CAP, max_iter), inverse)
-    capped = members.status == Status.MAX_ITERATIONS
-    again = capped if inverse is None else ~solved(members.status)
+    in_step = not Task(fit_member, factors=job.shared is None).takes_turns
+    cap = BINNED_ITERATIONS if job.design.binned else FIRST_CAP if in_step else job.max_iter
+    members = attempt(job._replace(max_iter=min(cap, job.max_iter)), np.arange(count))
+    if job.shared or job.design.binned:
+        again = ~solved(members.status)
+    else:
+        again = (members.status == Status.MAX_ITERATIONS) & (cap < job.max_iter)
     if again.any():
-        for part, redone in zip(
-            members, attempt(np.flatnonzero(again), max_iter, None), strict=True
-        ):
+        plain = job._replace(design=replace(job.design, binned=False), shared=None)
+        for part, redone in zip(members, attempt(plain, np.flatnonzero(again)), strict=True):
             part[again] = redone
     return members

@@ -28,6 +28,13 @@ class TrialFit(NamedTuple):
     observations: Array
     scale: Array | None  # None where it is estimated
     floor: Array
+    copies: Array | None = None  # how many levels of a random effect each coefficient stands for
+
+    def of_copies(self) -> tuple[Array, Array]:
+        """Each coefficient's copies beyond the first, and its diagonal entry of H."""
+        assert self.copies is not None
+        diagonal = jnp.diagonal(self.gram) + jnp.sum(self.penalties, 0)
+        return self.copies - 1, jnp.where(diagonal > 0, diagonal, 1)
 
 
 class Slopes(NamedTuple):
@@ -48,6 +55,11 @@ def reml(fit: TrialFit) -> Slopes:
         hessian -= jnp.outer(roughness / scale, roughness / scale) / spare
     gradient = roughness / scale + jnp.sum(penalties * jnp.diagonal(fit.inverse) - shares, 1)
     hessian -= 2 * pulls @ fit.inverse @ pulls.T / scale
+    if fit.copies is not None:  # each adds to both determinants
+        further, diagonal = fit.of_copies()
+        own = penalties / diagonal
+        gradient += (own - shares) @ further
+        hessian += (shares * further) @ shares.T - (own * further) @ own.T
     return Slopes(gradient, hessian + jnp.diag(gradient), fit.inverse)
 
 
@@ -62,6 +74,9 @@ def gcv(fit: TrialFit) -> Slopes:
         )
     moves = -(penalties * fit.coef) @ fit.inverse  # dβ / d log lam
     gradient = -2 * moves @ (total * fit.coef) / scale - 2 * penalties @ jnp.diagonal(frequentist)
+    if fit.copies is not None:  # each adds to the trace
+        further, diagonal = fit.of_copies()
+        gradient -= 2 * penalties @ (further * jnp.diagonal(fit.gram) / diagonal**2)
     mixed = (penalties * (fit.inverse @ (total * fit.coef))) @ moves.T
     hessian = 2 * (moves @ fit.gram @ moves.T + mixed + mixed.T) / scale
     hessian += 4 * penalties @ (fit.inverse * frequentist) @ penalties.T

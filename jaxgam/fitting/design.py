@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.piecewise import Piecewise
 from jaxgam.smoothers.protocol import pytree, static
+from jaxgam.smoothers.random_effect import RandomEffect
 
 
 @pytree
@@ -71,6 +72,21 @@ class Design:
     has_df: bool = static(default=False)
     binned: bool = static(default=False)  # cross products between terms use narrow bins
     lone: bool = static(default=False)  # one smoother with no penalty is the whole fit
+    copies: Array | None = None  # (p,): see `repeated`
+
+    def repeated(self, copies: Array) -> "Design":
+        """The design in which each level of a random effect stands for so many of its kind.
+
+        A resampled cluster's weight must multiply its level's penalty as well as its rows.
+        """
+        stacks = tuple(
+            replace(stack, smoother=replace(stack.smoother, copies=own))
+            if isinstance(stack.smoother, RandomEffect)
+            else stack
+            for stack, own in self.parts(copies)
+        )
+        penalty = self.penalty * copies if self.solver == "direct" else self.penalty
+        return replace(self, stacks=stacks, penalty=penalty, copies=copies)
 
     @property
     def may_cycle(self) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,8 +75,9 @@ class Memory(NamedTuple):
 class Direct:
     """Solves ``(XᵀWX + S) δ = Xᵀ score − S β``, with the family's parameters beside β."""
 
-    exact_curvature = True
-    searches = True
+    exact_curvature: ClassVar[bool] = True
+    searches: ClassVar[bool] = True
+    tolerance: ClassVar[float] = 0.0
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

@@ -10,6 +10,7 @@ from jaxgam.families.base import Family
 from jaxgam.fitting import separation
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.state import Point, Problem
+from jaxgam.runtime.devices import row_at
 
 Values = Any  # an array: NumPy's on the host, and JAX's inside a program
 
@@ -32,8 +33,9 @@ class Inputs(NamedTuple):
     lam: Array  # (m,), in the units of x; NaN where a df target or the method decides
     observations: Array
     start: Start
-    warm: Array  # whether to use `start`
+    warm: Values  # whether to use `start`
     separated: Values  # whether to begin with the weak prior, as a related fit needed it
+    valid: Array | None = None  # the rows whose y and offset are sound; else those with weight
 
 
 def make_inputs(
@@ -63,21 +65,22 @@ def largest_lam(like: Values) -> float:
 def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Point]:
     """The problem, and the point to start from."""
     weights, offset = inputs.weights, inputs.offset
-    dtype, live = weights.dtype, weights > 0
-    # A row of weight 0 may hold anything, even NaN.
-    y = jnp.where(
-        live.reshape(-1, *[1] * (inputs.y.ndim - 1)), inputs.y, inputs.y[jnp.argmax(live)]
-    )
-    offset = jnp.where(live | jnp.isfinite(offset), offset, 0)
+    dtype, valid = weights.dtype, weights > 0 if inputs.valid is None else inputs.valid
+    # Another row may hold anything, even NaN.
+    first = jnp.argmax(valid)
+    y = jnp.where(valid.reshape(-1, *[1] * (inputs.y.ndim - 1)), inputs.y, row_at(inputs.y, first))
+    offset = jnp.where(valid | jnp.isfinite(offset), offset, 0)
     start, params = family.start(y, weights)
     level = jnp.broadcast_to(jnp.asarray(start, dtype), len(offset))
     level -= offset @ weights / jnp.sum(weights)
-    coef = jnp.where(inputs.warm, inputs.start.coef, level @ design.constant)
-    theta = jnp.where(inputs.warm, inputs.start.theta, family.flatten(params, dtype))
+    coef, theta, _ = inputs.start
+    if inputs.warm is not True:
+        coef = jnp.where(inputs.warm, coef, level @ design.constant)
+        theta = jnp.where(inputs.warm, theta, family.flatten(params, dtype))
     lam = jnp.where(jnp.isnan(inputs.lam), inputs.start.lam, inputs.lam) * design.lam_unit
     lam = jnp.minimum(lam, largest_lam(weights))
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
-    data = family.prepare(y, weights)._replace(precision=inputs.precision)
+    data = family.prepare(y, weights)._replace(precision=inputs.precision, first_live=first)
     origin = level[:, None] + offset
     informed = inputs.warm | (family.quadratic and design.solver == "direct")
     problem = Problem(design, family, data, is_open, inputs.observations, origin, informed)

@@ -121,7 +121,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) 
     working = working_model(problem, loop, expansion)
 
     step = additive_fit(problem, solver, loop, working)
-    is_solved = equations_solved(problem, settings, working, step)
+    is_solved = equations_solved(problem, solver, settings, working, step)
     length = step_length(problem, solver, loop.point, working, step)
 
     progress = safeguards.record(loop.progress, step, length, is_solved, may_retry)
@@ -208,14 +208,15 @@ def take_step(point: Point, step: Step, length: Array) -> Point:
 
 
 def equations_solved(
-    problem: Problem, settings: Settings, working: WorkingModel, step: Step
+    problem: Problem, solver: Solver, settings: Settings, working: WorkingModel, step: Step
 ) -> Array:
     """Whether the estimating equations hold. A step that merely happens to be short is no sign.
 
     The last step is still taken, and leaves a small fraction of the tolerance.
     """
     loose = settings.loose or problem.design.binned or problem.design.may_cycle
-    tolerance: Array | float = max(epsilon(step.coef) ** 0.75, LOOSE_TOLERANCE if loose else 0)
+    least = max(solver.tolerance, LOOSE_TOLERANCE if loose else 0)
+    tolerance: Array | float = max(epsilon(step.coef) ** 0.75, least)
     if problem.prior is not None:  # the weak prior's parabolas close in only slowly
         tolerance = jnp.maximum(tolerance, LOOSE_TOLERANCE * separation.in_force(problem))
     small = jnp.abs(step.decrement) <= tolerance * working.scale + working.floor

@@ -132,6 +132,7 @@ def _fit_at(
         problem.observations,
         None if problem.family.has_scale else working.scale,
         working.floor,
+        design.copies,
     )
 
 

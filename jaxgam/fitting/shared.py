@@ -1,55 +1,63 @@
 """A solver for refits: steps by one inverse Hessian that the whole batch shares."""
 
-from typing import Any
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgam.fitting.design import Design
 from jaxgam.fitting.state import Point, Problem, Step, WorkingModel
+from jaxgam.smoothers.protocol import pytree
+
+SHORTEST, LONGEST = 0.2, 2.5  # step lengths
 
 
+class _Last(NamedTuple):
+    gradient: Array
+    direction: Array
+    length: Array
+
+
+@pytree
 class Shared:
-    """Each iteration is two products with X. The score is exact, so the answer is too.
+    """Each iteration is two products with X, and only they are in float32.
 
-    The step length is Barzilai and Borwein's (1988). Nothing guards it: a member that
-    wanders does not converge, and is fitted again by its own Hessian.
+    One is of the score and the other of a change, so their rounding is a millionth of a
+    standard error. The step length is Barzilai and Borwein's (1988). Nothing guards it: a member
+    that wanders does not converge, and is fitted again by its own Hessian.
     """
 
-    exact_curvature = True
-    searches = False
+    exact_curvature: ClassVar[bool] = True
+    searches: ClassVar[bool] = False
+    # The last step is of 0.007 standard errors, and leaves a part of that.
+    tolerance: ClassVar[float] = 5e-5
 
-    def __init__(self, inverse: Array) -> None:
-        self.inverse = inverse
+    inverse: Array
+    narrow: Design  # in float32
 
-    def start(self, problem: Problem, point: Point) -> Any:
-        return (
-            jnp.zeros_like(point.coef),
-            jnp.zeros_like(point.coef),
-            jnp.ones((), point.coef.dtype),
-        )
+    def start(self, problem: Problem, point: Point) -> _Last:
+        zeros = jnp.zeros_like(point.coef)
+        return _Last(zeros, zeros, jnp.ones((), zeros.dtype))
 
-    def step(self, problem: Problem, point: Point, working: WorkingModel, memory: Any) -> Step:
-        design, (old_gradient, old_direction, length) = problem.design, memory
-        gradient = (
-            design.transpose(working.expansion.score) - point.lam @ design.penalty * point.coef
-        )
+    def step(self, problem: Problem, point: Point, working: WorkingModel, last: _Last) -> Step:
+        dtype, unit = point.coef.dtype, jnp.sqrt(working.scale)  # which keeps float32 in range
+        score = self.narrow.transpose((working.expansion.score / unit).astype(jnp.float32))
+        gradient = unit * score - point.lam @ problem.design.penalty * point.coef
         direction = gradient @ self.inverse
-        bend = old_direction @ (old_gradient - gradient)
-        length = jnp.where(
-            bend > 0, jnp.clip(length * (old_direction @ old_gradient) / bend, 0.2, 2.5), 1
-        )
-        change, zero = length * direction, jnp.zeros_like(length)
-        # Replicates are wanted to 1e-5, not to the last digit.
-        decrement = gradient @ direction / 10
-        memory = gradient, direction, length
+        bend = last.direction @ (last.gradient - gradient)
+        length = jnp.where(bend > 0, last.length * (last.direction @ last.gradient) / bend, 1)
+        # Where this member's likelihood is flatter than the shared one, more is left to go.
+        decrement = gradient @ direction * jnp.maximum(length, 1) ** 2
+        length, zero = jnp.clip(length, SHORTEST, LONGEST), jnp.zeros((), dtype)
+        change = length * direction
         return Step(
-            change,
-            0 * point.theta,
-            design.evaluate(change),
-            point.lam,
-            decrement,
-            zero,
-            zero,
-            zero == 0,
-            memory,
+            coef=change,
+            theta=0 * point.theta,
+            eta=unit * self.narrow.evaluate((change / unit).astype(jnp.float32)),
+            lam=point.lam,
+            decrement=decrement,
+            slope=zero,
+            curvature=zero,
+            settled=zero == 0,
+            memory=_Last(gradient, direction, length),
         )

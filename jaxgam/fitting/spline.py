@@ -54,6 +54,7 @@ def _span(knots: Array) -> Array:
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def fit_spline(
     x: Array, y: Array, weights: Array, lam: Array | None, df: Array | None, order: Array | None
 ) -> SplineFit:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jax import Array
 
@@ -121,8 +121,9 @@ class Step(NamedTuple):
 class Solver(Protocol):
     """One way to solve the weighted additive problem: equations (6)–(8) of the report."""
 
-    exact_curvature: bool  # it can use weights that are negative in some rows
-    searches: bool  # its steps are checked against the likelihood
+    exact_curvature: ClassVar[bool]  # it can use weights that are negative in some rows
+    searches: ClassVar[bool]  # its steps are checked against the likelihood
+    tolerance: ClassVar[float]  # of the decrement, if its answers need be no closer
 
     def start(self, problem: Problem, point: Point) -> Any:
         """What it carries from one iteration to the next."""

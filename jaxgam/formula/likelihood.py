@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxgam.families.capture import captured, guarded
 from jaxgam.families.functions import BOTH, DOUBLE, Captured, UserFunction
 from jaxgam.families.resistant import base_of, with_base
 from jaxgam.formula.study import Study
+from jaxgam.runtime.devices import double_precision
 
 _HOW = "Write it as loglik(y, eta) for one observation."
 
@@ -31,7 +31,7 @@ def _started_at(family: Family, y: np.ndarray) -> Family:
     """The family with the value of its start function, so that no program depends on n."""
     start: Any = family.constants["start"]
     if len(y):  # a model that was saved without its rows is never fitted again
-        with jax.enable_x64(True):
+        with double_precision():
             start = np.array(family._start(jnp.asarray(y)), float)
     return family.replace(_start=None, constants={"start": start})
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +13,7 @@ from jaxgam.bases.ranked import CustomBasis, RankedBasis, at_values
 from jaxgam.bases.splines import natural_spline
 from jaxgam.errors import check_choice
 from jaxgam.formula.smooths import Built, check_df, check_variables
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
 
 _UNSET: Any = object()
@@ -150,7 +150,7 @@ def custom(function: Callable[..., Any], x: Covariates, **options: Any) -> Built
     first, second = np.random.default_rng(0).standard_normal((2, len(basis.counts)))
     if basis.apply.failure:
         raise TypeError(f"{basis.apply.failure} It is called as function(x, y, weights).")
-    with jax.enable_x64(True):
+    with double_precision():
         trials = first, second, 100 * first - second
         a, b, both = (
             np.asarray(_smooth(basis.apply, *basis.axes, y, basis.counts)) for y in trials

@@ -132,6 +132,16 @@ class Model:
         own[self.spans[index].start] &= not self.terms[index].centred
         return own[self.spans[index]]
 
+    def named(self, intercept: bool) -> dict[str, int]:
+        """The position of each parametric coefficient, by name; aliased ones are left out."""
+        return {
+            name: position
+            for term, span in self
+            if term.inputs or intercept
+            for name, position in zip(term.columns, range(span.start, span.stop), strict=False)
+            if self.free[position]
+        }
+
     def __iter__(self) -> Iterator[tuple[Term, slice]]:
         return zip(self.terms, self.spans, strict=True)
 

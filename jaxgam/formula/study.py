@@ -97,11 +97,13 @@ class Study:
             return self
         return replace(self, model=Model.of(tuple(terms), self.rows.table))
 
-    def with_lam(self, lam: np.ndarray) -> "Study":
-        """The study with every smoothing parameter fixed."""
+    def with_lam(self, lam: np.ndarray, chosen: Sequence[int] | None = None) -> "Study":
+        """The study with the smoothing parameters fixed: those of some terms, or of all."""
         terms = (
             replace(term, lam=tuple(map(float, lam[slot])), df=np.nan, growable=False)
-            for term, slot in zip(self.model.terms, self.model.slots, strict=True)
+            if chosen is None or j in chosen
+            else term
+            for j, (term, slot) in enumerate(zip(self.model.terms, self.model.slots, strict=True))
         )
         return replace(self, model=replace(self.model, terms=tuple(terms)))
 

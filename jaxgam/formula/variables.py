@@ -176,11 +176,12 @@ class Encoding:
     constants: dict[Any, Any]
     functions: dict[str, Callable[..., Any]]
 
-    def encode(self, frame: Frame, keys: Iterable[str]) -> Table:
+    def encode(self, frame: Frame, keys: Iterable[str], strict: bool = True) -> Table:
+        """Unless ``strict``, a level that was not fitted counts as missing."""
         evaluator = Evaluator(frame, dict(self.constants), self.functions)
         variables = {key: self.variables[key] for key in keys}
         return {
-            key: one.encode(evaluator.column(one.source, one.exact))
+            key: one.encode(evaluator.column(one.source, one.exact), strict)
             for key, one in variables.items()
         }
 

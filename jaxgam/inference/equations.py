@@ -40,16 +40,16 @@ def uses_expected(family: Family) -> bool:
     return family.has_expected and family.information != "observed"
 
 
-def equations(design: Design, family: Family, inputs: Inputs, eta: Array) -> Equations:
+def equations(design: Design, family: Family, inputs: Inputs, eta: Array | None) -> Equations:
     """The equations of a finished fit, on any design for the direct solver.
 
     ``inputs`` holds its final parameters as the start. The start's coefficients
-    need not give ``eta``, the final predictors of shape (K, n).
+    need not give ``eta``, the final predictors of shape (K, n); it is None if they do.
     """
     with jax.default_matmul_precision("highest"):
         problem, point = set_up(design, family, inputs)
-        left = eta - point.eta
-        point = point._replace(eta=eta)
+        left = None if eta is None else eta - point.eta
+        point = point if eta is None else point._replace(eta=eta)
         problem = refreshed(problem, point, inputs.separated)
         return _equations(problem, point, Information(problem), left)
 

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxgam.runtime.devices import cpu_plan
+
 
 class Spline(NamedTuple):
     """A spline at its sorted points; ``variance`` times the weight is the leverage."""
@@ -69,17 +71,21 @@ def associative_filter(gaps: Array, weights: Array, weighted: Array, noise: Arra
     """`sequential_filter` in logarithmic depth."""
     identity = jnp.eye(9, dtype=gaps.dtype)
 
+    def normalised(steps: Array) -> Array:
+        return steps / jnp.max(steps[:, :5, :5], axis=(1, 2), keepdims=True)
+
     def compose(earlier: Array, later: Array) -> Array:
-        product = jnp.matmul(later, earlier, precision="highest")
-        return product / jnp.max(product[:, :5, :5], axis=(1, 2), keepdims=True)
+        return normalised(jnp.matmul(later, earlier, precision="highest"))
 
     rows = jax.vmap(_step, (None, 0, 0, 0, None))(identity, gaps, weights, weighted, noise)
-    steps = jnp.stack(rows, axis=1)
+    steps = normalised(jnp.stack(rows, axis=1))
     states = lax.associative_scan(compose, jnp.concatenate([identity[None], steps[:-1]]))[..., 0]
     return list((states[:, 1:] / states[:, :1]).T)
 
 
 def _filter(*arguments: Array) -> list[Array]:
+    if not cpu_plan():
+        return associative_filter(*arguments)
     return lax.platform_dependent(*arguments, cpu=sequential_filter, default=associative_filter)
 
 
@@ -89,9 +95,12 @@ def solve(x: Array, weights: Array, weighted: Array, lam: Array) -> Spline:
     x should span about a unit interval.
     """
     total = jnp.sum(weights)
-    # Past this, the spline interpolates to every digit, and the filter would overflow.
-    noise = jnp.minimum(total / lam, float(jnp.finfo(x.dtype).max) ** 0.2)
-    w, b, gaps = weights / total, weighted / total, jnp.diff(x)
+    # Past this, the bandwidth is below the rounding of x, and the spline interpolates.
+    noise = jnp.minimum(total / lam, float(jnp.finfo(x.dtype).eps) ** -4)
+    # With x in bandwidths, the filters' numbers stay within the range of float32.
+    stretch = lax.stop_gradient(jnp.maximum(noise, 1) ** 0.25)
+    noise, total = noise / stretch**2 / stretch**2, total / stretch
+    w, b, gaps = weights / total, weighted / total, jnp.diff(x) * stretch
     a, c, d, det, xi0, xi1, nu0, nu1 = _filter(jnp.pad(gaps, (0, 1)), w, b, noise)
     mirrored = _filter(jnp.pad(gaps, (1, 0))[::-1], w[::-1], b[::-1], noise)
     # Seen from the right, the slope has the opposite sign.
@@ -99,4 +108,4 @@ def solve(x: Array, weights: Array, weighted: Array, lam: Array) -> Spline:
     det = det + det_ + a * d_ + a_ * d + 2 * c * c_ + w * (d + d_)
     value = nu0 + nu0_ + d * xi0_ - c * xi1_ + d_ * xi0 - c_ * xi1 + b * (d + d_)
     slope = nu1 - nu1_ + c * xi0_ - a * xi1_ - c_ * xi0 + a_ * xi1 + b * (c - c_) + w * (xi1 - xi1_)
-    return Spline(value / det, slope / det, (d + d_) / (det * total))
+    return Spline(value / det, slope / det * stretch, (d + d_) / det / total)

@@ -142,6 +142,14 @@ class Analysis:
         of_inverse = -np.log(np.maximum(1 - errors, LEAST_INVERSE))
         return self.solution.theta + np.where(is_inverse, of_inverse, errors)
 
+    def at(self, solution: Solution) -> "Analysis":
+        """Other estimates of the same model, whose terms are centred as these are."""
+        other = Analysis(
+            self.study, solution._replace(equations=None, term_sums=None), self.options
+        )
+        vars(other)["functionals"] = self.functionals
+        return other
+
     def as_base(self) -> Base:
         """The fit, for a batch to start from."""
         return Base(self.solution, lambda: self.posterior.unreported_root)

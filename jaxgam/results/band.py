@@ -1,9 +1,12 @@
 """An estimate with its uncertainty."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
+
+from jaxgam.inference import simultaneous as whole_curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +31,8 @@ def normal_band(
     """The band for an estimate whose covariance is ``factor @ factor.T``."""
     se, width = np.linalg.norm(factor, axis=-1), special.stdtrit(df, (1 + level) / 2)
     if simultaneous and np.all(np.isfinite(se)):
-        # The level's quantile of the largest standardised error, by seeded simulation.
-        left, sizes, _ = np.linalg.svd(
-            factor / np.where(se > 0, se, 1)[:, None], full_matrices=False
-        )
-        left = (left * np.sign(left.sum(axis=0) + 1e-6) * sizes)[:, sizes > 1e-4]
-        rng = np.random.default_rng(0)
-        spread = np.sqrt(rng.chisquare(df, 10_000) / df)
-        errors = np.abs(left @ rng.standard_normal((left.shape[1], 10_000))).max(axis=0) / spread
-        width = max(width, np.quantile(errors, level))
+        directions: Any = whole_curve.directions(factor)  # type: ignore[arg-type]
+        directions = directions[:, directions.any(axis=0)]
+        noise: Any = whole_curve.noise(directions.shape[1])
+        width = max(width, whole_curve.width(directions, noise, level, df))
     return Band(x, estimate, se, estimate - width * se, estimate + width * se)

@@ -45,16 +45,13 @@ def working_weights(analysis: Analysis) -> np.ndarray:
 
 
 def _quantile_residuals(analysis: Analysis, seed: int) -> np.ndarray:
-    family, solution, (_, y, prior) = analysis.study.family, analysis.solution, analysis.study.rows
+    family, solution, y = analysis.study.family, analysis.solution, analysis.study.rows.y
     if family.has_cdf:
         below, above = _chances(analysis)
     else:  # the rank of y among responses drawn from the model
-        eta, theta = solution.eta[..., None], solution.theta[None]
-        seeds = range(RANK_DRAWS * seed, RANK_DRAWS * (seed + 1))
-        drawn = [
-            distribution.draws(family, theta, analysis.scale, eta, prior, each) for each in seeds
-        ]
-        draws = np.stack(drawn)[..., 0]
+        model = family, solution.theta, analysis.scale, solution.eta[None], analysis.study.rows
+        seeds = np.arange(RANK_DRAWS * seed, RANK_DRAWS * (seed + 1))[:, None]
+        draws = np.concatenate([distribution.responses(*model, each) for each in seeds])
         below, above = np.array([np.sum(draws < y, 0), np.sum(draws <= y, 0) + 1]) / (
             RANK_DRAWS + 1
         )

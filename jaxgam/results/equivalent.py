@@ -15,6 +15,7 @@ from jaxgam.bases.nodes import Reduced
 from jaxgam.estimation.solution import Solution, final_smoother, own_df
 from jaxgam.formula.study import Study
 from jaxgam.linalg import dense
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
 from jaxgam.smoothers.protocol import Smoother
 
@@ -54,7 +55,7 @@ def equivalent(study: Study, solution: Solution, index: int) -> Reduced:
     smoother, weights, *rest = final_smoother(study, solution, index)
     rank = min(32 * int(spare // 8 + 1), MAX_RANK)
     probes = np.random.default_rng(0).standard_normal((smoother.size, rank)).T
-    with jax.enable_x64(True):
+    with double_precision():
         modes, gram = jax.device_get(_modes(smoother, np.maximum(weights, 0), *rest, probes))
     squares, directions = np.linalg.eigh(gram)
     kept = squares > 1e-10 * squares[-1]

@@ -11,6 +11,7 @@ from jaxgam.families.base import Family, Params, by_row
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import fill_missing
 from jaxgam.results.analysis import Analysis
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
 
 Reported = dict[str, Any]  # by name: a float, or an array where there are several
@@ -39,7 +40,7 @@ def lam(analysis: Analysis) -> Reported:
 def params(analysis: Analysis) -> Reported:
     if not analysis.solution.params:
         return {}
-    with jax.enable_x64(True):
+    with double_precision():
         reported = _report(analysis.study.family, analysis.solution.params)
     return {name: _plain(value) for name, value in reported.items()}
 
@@ -51,7 +52,7 @@ def params_se(analysis: Analysis) -> Reported:
         return {}
     factor = analysis.param_factor
     unknown = ~factor.any(axis=1)
-    with jax.enable_x64(True):
+    with double_precision():
         slopes = jax.device_get(_report_slopes(family, theta))
 
     def error(slope: np.ndarray) -> np.ndarray:

@@ -41,6 +41,19 @@ def effect(
     index = analysis.study.model.find(label)
     require_linear(analysis.study.model.terms[index])
     x, shown = analysis.functionals.points(index, at)
+    return effect_at(analysis, index, x, shown, level, derivative, simultaneous)
+
+
+def effect_at(
+    analysis: Analysis,
+    index: int,
+    x: Covariates,
+    shown: np.ndarray,
+    level: float,
+    derivative: int,
+    simultaneous: bool,
+) -> Band:
+    """`effect` at points that are encoded already."""
     estimate = analysis.functionals.effect(index, x, analysis.estimate, derivative)
     factor = effect_factor(analysis, index, x, derivative)
     df = analysis.uncertainty.reference_df

@@ -1,5 +1,6 @@
 """A fit's covariance and tests on the host, in the coordinates that are reported."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,9 +22,11 @@ from jaxgam.formula.study import Study
 from jaxgam.inference import spectrum, tails
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import Equations, equations
+from jaxgam.linalg import dense
 from jaxgam.results.equivalent import equivalent
+from jaxgam.runtime.devices import collect, double_precision, row_shares, spread
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
-from jaxgam.runtime.sizes import pad_rows, padded_rows
+from jaxgam.runtime.sizes import pad_rows, split_rows
 
 MAX_COVARIANCE = 6000
 STAND_IN_SIZE = 1200  # coefficients in all, once each term without a basis is given one
@@ -34,7 +37,7 @@ _constrained_p_values = quick_jit(spectrum.p_values, effort=MOSTLY_PRODUCTS)
 
 
 def _run(program: Any, *arguments: Any) -> Any:
-    with jax.enable_x64(True):
+    with double_precision():
         return jax.device_get(program(*arguments))
 
 
@@ -108,13 +111,28 @@ class Posterior:
         """The whole covariance."""
         return np.hstack([self.root * np.sqrt(self.scale), self.lam_factor])
 
-    @cached_property
-    def bias_factor(self) -> np.ndarray:
-        """The part of it that is smoothing bias, ``φ H⁻¹ S H⁻¹``."""
+    def _positions(self, terms: Sequence[int]) -> np.ndarray:
+        """Which of the design's coefficients are those of some terms."""
+        chosen = np.zeros(self.model.size, bool)
+        for index in terms:
+            chosen[self.model.spans[index]] = True
+        return chosen
+
+    def bias_factor(self, without: Sequence[int]) -> np.ndarray:
+        """The part of it that is smoothing bias, ``φ H⁻¹ S H⁻¹``, less that of some terms."""
         penalty, size = self.lam @ self.layout.design.penalty, len(self.design.gram)
-        free = np.asarray(self.layout.design.free)
-        with_coef = self.design.root @ self.design.root[:size][free].T
-        return self.reported(with_coef * np.sqrt(penalty[free] * self.scale))
+        shrunk = np.asarray(self.layout.design.free) & ~self._positions(without)
+        with_coef = self.design.root @ self.design.root[:size][shrunk].T
+        return self.reported(with_coef * np.sqrt(penalty[shrunk] * self.scale))
+
+    def own_factor(self, terms: Sequence[int]) -> np.ndarray:
+        """The covariance that some terms would have if all the others were known."""
+        own, penalty = self._positions(terms), self.lam @ self.layout.design.penalty
+        factor = np.zeros((len(own), own.sum()))
+        if own.any():
+            lower = dense.cholesky(self.design.gram[np.ix_(own, own)], penalty[own])
+            factor[own] = dense.invert_lower(lower).T * np.sqrt(self.scale)
+        return self._of_coef(factor)
 
     @cached_property
     def edf(self) -> np.ndarray:
@@ -226,13 +244,18 @@ def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
 def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Equations:
     """The equations of a fit that kept none, from one more pass over the rows."""
     family, rows = study.family, solution.eta.shape[1]
-    layout = lay_out(model, study.rows.table, "direct", family, rows=padded_rows(rows), ties=True)
-    layout = layout.unbinned()
+    whole = row_shares(rows) == 1
+    shape: dict[str, Any] = {"rows": split_rows(rows), "chunked": whole, "ties": whole}
+    layout = lay_out(model, study.rows.table, "direct", family, **shape).unbinned()
     start = Start(np.zeros(layout.design.free.size), solution.theta, layout.lam(lam))
     inputs = padded_inputs(study, layout, lam, start)
     inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
-    eta = pad_rows(solution.eta.T, layout.design.rows).T
-    return in_model_order(layout, _run(_equations, layout.design, family, inputs, eta), rows)
+    arguments = layout.design, family, inputs, pad_rows(solution.eta.T, layout.design.rows).T
+    if whole:
+        return in_model_order(layout, _run(_equations, *arguments), rows)
+    with double_precision():
+        found = collect(_equations(*spread(arguments, layout.design.rows)))
+    return in_model_order(layout, found, rows)
 
 
 def posterior(study: Study, functionals: Functionals, solution: Solution) -> Posterior:

@@ -65,6 +65,29 @@ def at_rows(analysis: Analysis, table: Table, q: ArrayLike, level: float) -> np.
     return np.hstack(parts).reshape(4, count, *levels.shape)
 
 
+def estimates(
+    analysis: Analysis, new: TableLike, q: ArrayLike, scale: float, offset: ColumnLike | None
+) -> np.ndarray:
+    """The estimates of `quantile` alone, which need no covariance."""
+    levels, (table, missing) = checked_levels(q), analysis.study.encode(new, offset)
+    _require_distribution(analysis, levels)
+    centre = np.repeat(_numbers(analysis, analysis.predictors(table), scale), levels.size, axis=0)
+    if isinstance(analysis.study.family, Quantile):
+        values = centre[:, 0]
+    else:
+        values = _quantiles(analysis, centre, np.resize(levels, len(centre)))
+    values = values.reshape(len(missing), *levels.shape)
+    values[missing] = np.nan
+    return values
+
+
+def _numbers(analysis: Analysis, eta: np.ndarray, scale: float) -> np.ndarray:
+    """Each row's predictors, the parameters counted from their estimates, and the log scale."""
+    log_scale = np.full(eta.shape[1], np.log(max(scale, np.finfo(float).tiny)))
+    at_estimates = np.zeros((eta.shape[1], analysis.solution.theta.size))
+    return np.column_stack([eta.T, at_estimates, log_scale])
+
+
 def _require_distribution(analysis: Analysis, levels: np.ndarray) -> None:
     family = analysis.study.family
     if isinstance(family, Quantile):
@@ -116,19 +139,15 @@ def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np
 
 
 def _ellipsoids(analysis: Analysis, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's numbers, and axes (numbers, rows, numbers) that factor their covariance.
-
-    The parameters are counted from their estimates.
-    """
+    """Each row's `_numbers`, and axes (numbers, rows, numbers) that factor their covariance."""
     functionals, factor, *_ = analysis.uncertainty
-    eta, theta = analysis.predictors(table), analysis.solution.theta
+    eta = analysis.predictors(table)
     count = eta.shape[1]
     of_params = np.repeat(analysis.param_factor[:, None], count, axis=1)
     factors = np.concatenate([functionals.model.evaluate(table, factor), of_params]).swapaxes(0, 1)
     covariance = np.pad(factors @ factors.mT, ((0, 0), (0, 1), (0, 1)))
     covariance[:, -1, -1] = _log_scale_variance(analysis, eta)
-    log_scale = np.full(count, np.log(max(analysis.scale, np.finfo(float).tiny)))
-    centre = np.column_stack([eta.T, np.zeros((count, theta.size)), log_scale])
+    centre = _numbers(analysis, eta, analysis.scale)
 
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[:, :, None]
     safe = np.where(errors > 0, errors, 1)

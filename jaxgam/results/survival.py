@@ -18,6 +18,7 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.intervals import require_linear
 from jaxgam.results.quantiles import checked_levels
+from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
 
 
@@ -32,7 +33,7 @@ def cumulative_hazard(analysis: Analysis) -> Hazard:
     family, (_, y, weights), eta = analysis.study.family, analysis.study.rows, analysis.solution.eta
     if not isinstance(family, Cox):
         raise ValueError(f"Survival curves are for family='cox', not {family.name!r}.")
-    with jax.enable_x64(True):
+    with double_precision():
         steps, variances = jax.device_get(_steps(family, y, weights, eta))
     totals = _accumulated(y, pd.DataFrame({"hazard": steps, "variance": variances}))
     return Hazard(totals.reset_index(), float(eta.max()))
@@ -111,7 +112,8 @@ def _cells(
         places[strata == code] = np.append(-1, own.index)[
             np.searchsorted(own["time"], times, "right")
         ]
-    log_baseline = np.append(np.log(totals["hazard"]), -np.inf)
+    with np.errstate(divide="ignore"):  # a replicate may lack the first events
+        log_baseline = np.log(np.append(totals["hazard"], 0))
     return _Cells(table, missing, places, log_baseline[places] + analysis.predictors(table).T - at)
 
 
@@ -155,7 +157,7 @@ def _log_hazard_errors(analysis: Analysis, baseline: Hazard, cells: _Cells) -> n
     """The events' own noise, and the terms' error, which moves the baseline too (Tsiatis 1981)."""
     (table, y, weights), (functionals, factor, *_) = analysis.study.rows, analysis.uncertainty
     moves = functionals.model.evaluate(table, factor)
-    with jax.enable_x64(True):
+    with double_precision():
         slopes = _step_slopes(analysis.study.family, y, weights, analysis.solution.eta, moves)
     hazard, variance = baseline.totals[["hazard", "variance"]].to_numpy().T
     of_baseline = _accumulated(y, pd.DataFrame(np.asarray(slopes))).to_numpy() / hazard[:, None]
@@ -167,6 +169,14 @@ def _log_hazard_errors(analysis: Analysis, baseline: Hazard, cells: _Cells) -> n
     return np.where(cells.places < 0, 0, np.sqrt(np.reshape(squares, cells.places.shape)))
 
 
+def first_falls(chances: np.ndarray, times: np.ndarray, q: ArrayLike) -> np.ndarray:
+    """When each curve, of shape (rows, times), first falls to 1 − q."""
+    levels = checked_levels(q)
+    passed = np.array([np.sum(chances > 1 - one, 1) for one in levels.ravel()])
+    found = np.where(np.isnan(chances[:, 0]), np.nan, np.append(times, np.inf)[passed])
+    return found.T if levels.ndim else found[0]
+
+
 def time_quantile(
     analysis: Analysis,
     baseline: Hazard,
@@ -176,15 +186,10 @@ def time_quantile(
     offset: ColumnLike | None,
 ) -> Band:
     """When each survival curve, and each limit of its band, first falls to 1 − q."""
-    levels, times = checked_levels(q), np.unique(baseline.totals["time"])
+    times = np.unique(baseline.totals["time"])
     curves = survival_interval(analysis, baseline, new, times, level, offset)
-
-    def first(chances: np.ndarray) -> np.ndarray:
-        passed = np.array([np.sum(chances > 1 - one, 1) for one in levels.ravel()])
-        found = np.where(np.isnan(chances[:, 0]), np.nan, np.append(times, np.inf)[passed])
-        return found.T if levels.ndim else found[0]
-
-    estimate, lower, upper = map(first, (curves.estimate, curves.lower, curves.upper))
+    parts = curves.estimate, curves.lower, curves.upper
+    estimate, lower, upper = (first_falls(chances, times, q) for chances in parts)
     with np.errstate(invalid="ignore"):
         se = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
     return Band(np.arange(len(estimate), dtype=float), estimate, se, lower, upper)

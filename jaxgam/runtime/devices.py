@@ -1,43 +1,101 @@
-"""What devices there are, and spreading one axis of the work over them."""
+"""What devices there are, which plan suits them, and spreading one axis of the work over them."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxgam.errors import check_choice
+
 SHARDED_ROWS = 50_000  # from here on, the rows of one fit are split between devices
+ASSUMED_MEMORY = 8e9  # bytes, of a device that does not say
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether programs run on a CPU, whichever plan they follow."""
+    return jax.devices()[0].platform == "cpu"
+
+
+def cpu_plan() -> bool:
+    """Whether work is arranged for a CPU. ``JAXGAM_PLAN=accelerator`` tries the other plan."""
+    plan = os.environ.get("JAXGAM_PLAN") or "auto"
+    check_choice(plan, ("auto", "accelerator"), "JAXGAM_PLAN")
+    return plan == "auto" and jax.default_backend() == "cpu"
 
 
 def on_lone_cpu() -> bool:
     return on_cpu() and jax.device_count() == 1
 
 
-def splits_rows(rows: int) -> bool:
-    """Whether one fit of so many rows is spread over the devices."""
-    return jax.device_count() > 1 and rows >= SHARDED_ROWS
+def device_memory() -> float:
+    """The bytes that one device may use."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY)
 
 
-def map_members(function: Callable[[Any], Any], members: Any, factors: bool) -> Any:
-    """``function`` along the first axis of a pytree; ``factors`` says that it factors matrices.
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Float64, for what is worked out from a fit. A TPU has none, so its host does the work."""
+    lacks_it = jax.default_backend() == "tpu"
+    place = jax.default_device(jax.local_devices(backend="cpu")[0]) if lacks_it else nullcontext()
+    with jax.enable_x64(True), place:
+        yield
 
-    On a CPU such members take turns. None then waits for the slowest, and jaxlib's batched
-    LAPACK calls, which deadlock when they fill its thread pool, are avoided.
+
+def row_shares(rows: int) -> int:
+    """Between how many devices one fit of so many rows is split."""
+    return jax.device_count() if rows >= SHARDED_ROWS else 1
+
+
+def row_at(values: Array, index: Array) -> Array:
+    """``values[index]``, for which devices that have split the rows would gather them all."""
+    if row_shares(len(values)) == 1:
+        return values[index]
+    chosen = (jnp.arange(len(values)) == index).reshape(-1, *[1] * (values.ndim - 1))
+    return jnp.sum(jnp.where(chosen, values, 0), 0)
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("work",))
+
+
+def map_members(function: Callable[[Any], Any], members: Any, live: Array, turns: bool) -> Any:
+    """``function`` along the first axis of a pytree, with each device alone on its share.
+
+    With ``turns``, the members run one by one, and the padding after the ``live`` ones is skipped.
     """
-    if not (factors and on_cpu()):
-        return jax.vmap(function)(members)
+
+    def share(members: Any, live: Array) -> Any:
+        return _in_turn(function, members, jnp.sum(live)) if turns else jax.vmap(function)(members)
+
     if jax.device_count() == 1:
-        return lax.map(function, members)
-    shares = jax.tree.map(lambda a: a.reshape(jax.device_count(), -1, *a.shape[1:]), members)
-    done = jax.vmap(lambda share: lax.map(function, share))(shares)
-    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), done)
+        return share(members, live)
+    split = PartitionSpec("work")
+    sharded = jax.shard_map(share, mesh=_mesh(), in_specs=split, out_specs=split, check_vma=False)
+    return sharded(members, live)
+
+
+def _in_turn(function: Callable[[Any], Any], members: Any, count: Array) -> Any:
+    member = jax.jit(function)  # traced once
+
+    def fields(index: Any) -> Any:
+        return jax.tree.map(lambda each: lax.dynamic_index_in_dim(each, index, 0, False), members)
+
+    def add(index: Array, done: Any) -> Any:
+        def put(each: Array, new: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(each, new, index, 0)
+
+        return jax.tree.map(put, done, member(fields(index)))
+
+    size, shapes = len(jax.tree.leaves(members)[0]), member.eval_shape(fields(0))
+    empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
+    return lax.fori_loop(0, count, add, empty)
 
 
 def spread(tree: Any, length: int) -> Any:
@@ -47,13 +105,11 @@ def spread(tree: Any, length: int) -> Any:
     """
     if jax.device_count() == 1:
         return tree
-    mesh = Mesh(np.array(jax.devices()), ("work",))
 
     def place(leaf: Any) -> jax.Array:
         leaf = np.asarray(leaf)
-        split = length in leaf.shape and length % mesh.size == 0
-        spec = [None] * leaf.shape.index(length) + ["work"] if split else []
-        sharding = NamedSharding(mesh, PartitionSpec(*spec))
+        spec = [None] * leaf.shape.index(length) + ["work"] if length in leaf.shape else []
+        sharding = NamedSharding(_mesh(), PartitionSpec(*spec))
         return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
 
     return jax.tree.map(place, tree)

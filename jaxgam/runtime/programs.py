@@ -1,10 +1,11 @@
-"""Compiling on a CPU: once for each machine, with quick options, and within Linux's limits."""
+"""Compiling; on a CPU once for each machine, with quick options, and within Linux's limits."""
 
 import gc
 import inspect
 import os
 import re
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxgam.runtime import cache, keys, progress
-from jaxgam.runtime.devices import on_cpu, on_lone_cpu
+from jaxgam.runtime.devices import cpu_plan, on_cpu, on_lone_cpu
 
 Options = dict[str, Any]
 
@@ -27,10 +28,15 @@ FULL: Options = {
 FEW_SCATTERS = {**FULL, "xla_cpu_use_fusion_emitters": False}
 # Where the time goes to BLAS and LAPACK, polishing the rest is not repaid.
 MOSTLY_PRODUCTS = {**FEW_SCATTERS, "xla_backend_optimization_level": 1}
+# A batch has a thread on each core already. And a sum over few rows needs no tree to be accurate.
+SMALL_MEMBERS = {
+    **FULL,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
 # The settings that change what a function traces to, and that a `with` block can change.
 _SETTINGS = (
     "jax_enable_x64",
-    "jax_default_matmul_precision",
+    "jax_default_device",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
 )
@@ -51,6 +57,7 @@ class _Signature(NamedTuple):
 
 _programs: dict[_Signature, Compiled] = {}
 _unknown_options: set[str] = set()  # to this version of XLA
+_compilers: set[int] = set()  # the process that has started XLA's threads
 
 
 def _crowded() -> bool:
@@ -65,41 +72,77 @@ def _crowded() -> bool:
         return False
 
 
-def quick_jit(
-    function: Callable[..., Any], *, effort: Options = FULL, static: str | None = None
-) -> Callable[..., Any]:
-    """`jax.jit` for a function that is called with positional arguments; one may be ``static``.
+@dataclass(frozen=True)
+class Program:
+    """What `quick_jit` returns."""
 
-    Inside the user's own transformations, and on an accelerator, it is just that.
-    """
-    plain, names = _plain_jit(function, static)
+    function: Callable[..., Any]
+    effort: Options
+    static: str | None
 
-    def call(*arguments: Any) -> Any:
-        named = dict(zip(names, arguments, strict=False))
-        fixed = ((static, named.pop(static)),) if static else ()
+    def __call__(self, *arguments: Any) -> Any:
+        signature, leaves = self._signature(arguments)
+        if signature is None:
+            return _plain_jit(self.function, self.static)[0](*arguments)
+        return _compiled(signature, leaves)(*leaves)
+
+    def memory(self, *arguments: Any) -> float:
+        """The bytes on each device that a call would need, as the compiler plans it."""
+        signature, leaves = self._signature(arguments)
+        plan: Any = signature and _compiled(signature, leaves).memory_analysis()
+        parts = ("argument", "output", "temp")
+        return max(sum(getattr(plan, f"{part}_size_in_bytes", 0) for part in parts), 1)
+
+    def _signature(self, arguments: Sequence[Any]) -> tuple[_Signature | None, list[Any]]:
+        named = dict(zip(_plain_jit(self.function, self.static)[1], arguments, strict=False))
+        fixed = ((self.static, named.pop(self.static)),) if self.static else ()
         leaves, structure = jax.tree.flatten(named)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        if traced or not on_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return plain(*arguments)
+        if traced or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return None, leaves
         signature = _Signature(
-            function,
-            tuple(effort.items()),
+            self.function,
+            tuple(self.effort.items()),
             fixed,
             structure,
             tuple(map(jax.typeof, leaves)),
             () if on_lone_cpu() else tuple(getattr(leaf, "sharding", None) for leaf in leaves),
-            tuple(getattr(jax.config, name) for name in _SETTINGS),
+            (cpu_plan(), *(getattr(jax.config, name) for name in _SETTINGS)),
         )
-        if (program := _programs.get(signature)) is None:
-            make_room()
-            # The user's own flags prevail.
-            flags = os.environ.get("XLA_FLAGS", "")
-            options = {name: value for name, value in effort.items() if name not in flags}
-            with progress.step("compiling for this kind of model"):
-                program = _programs[signature] = _load_or_compile(signature, leaves, options)
-        return program(*leaves)
+        return signature, leaves
 
-    return call
+
+def quick_jit(
+    function: Callable[..., Any], effort: Options = FULL, static: str | None = None
+) -> Program:
+    """`jax.jit` for a function that is called with positional arguments; one may be ``static``.
+
+    Its matrix products keep their full precision. Inside the user's own transformations it is
+    just `jax.jit`.
+    """
+    return Program(function, effort, static)
+
+
+def _compiled(signature: _Signature, leaves: Sequence[Any]) -> Compiled:
+    if (program := _programs.get(signature)) is None:
+        _refuse_if_forked()
+        make_room()
+        flags = os.environ.get("XLA_FLAGS", "")  # the user's own prevail
+        options = {name: value for name, value in signature.effort if name not in flags}
+        with progress.step("compiling for this kind of model"):
+            program = _load_or_compile(signature, leaves, options if on_cpu() else {})
+        _programs[signature] = program
+    return program
+
+
+def _refuse_if_forked() -> None:
+    """A forked process has none of its parent's threads, and would wait for them for ever."""
+    if _compilers - {os.getpid()}:
+        raise RuntimeError(
+            "This process was forked after JAX had started its threads, so it would hang. Start "
+            'workers with multiprocessing.get_context("spawn"), or use joblib.'
+        )
+    _compilers.add(os.getpid())
 
 
 @lru_cache(maxsize=128)
@@ -151,8 +194,10 @@ def _lower(signature: _Signature, leaves: Sequence[Any]) -> Lowered:
         return signature.function(**signature.structure.unflatten(leaves), **dict(signature.static))
 
     flat.__name__ = signature.function.__name__
-    # With every argument kept, the text of a program tells which of them it reads.
-    return jax.jit(flat, keep_unused=True).lower(*leaves)
+    # Accelerators round the inputs of a float32 product to fewer bits unless told not to.
+    with jax.default_matmul_precision("highest"):
+        # With every argument kept, the text of a program tells which of them it reads.
+        return jax.jit(flat, keep_unused=True).lower(*leaves)
 
 
 def _compile(lowered: Lowered, options: Options) -> Compiled:

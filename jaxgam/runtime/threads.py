@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from jaxgam.runtime.devices import on_lone_cpu
+from jaxgam.runtime.devices import cpu_plan, on_lone_cpu
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -32,9 +32,13 @@ def in_threads(function: Callable[[Item], Value], items: Sequence[Item], rows: i
         return list(pool.map(function, items))
 
 
+def chunk_threads() -> int:
+    """How many of a batch's chunks run at once: one small program cannot keep many cores busy."""
+    return min(os.cpu_count() or 1, MOST_CHUNK_THREADS) if on_lone_cpu() and cpu_plan() else 1
+
+
 def chunk_pool() -> ThreadPoolExecutor:
-    """Threads for a batch's chunks: one small program cannot keep several cores busy."""
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_CHUNK_THREADS) if on_lone_cpu() else 1)
+    return ThreadPoolExecutor(chunk_threads())
 
 
 @cache

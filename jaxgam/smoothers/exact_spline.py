@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxgam.linalg import state_space
 from jaxgam.linalg.dense import epsilon
-from jaxgam.smoothers.piecewise import gather, scatter
+from jaxgam.linalg.segments import gather, scatter
 from jaxgam.smoothers.protocol import Smoother, pytree, static
 
 # In a narrower gap, the difference of the values is rounding error when divided twice.

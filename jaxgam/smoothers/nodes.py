@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgam.smoothers.piecewise import gather, scatter
+from jaxgam.linalg.segments import gather, scatter
 from jaxgam.smoothers.protocol import Smoother
 
 PROBES = 256

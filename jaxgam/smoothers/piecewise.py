@@ -12,21 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgam.linalg.segments import added, gather, scatter
 from jaxgam.smoothers.penalized import Dense, Penalized, weighted_gram
 from jaxgam.smoothers.protocol import pytree, static
 
 BINS, FEWEST_PARTS = 128, 4  # of a binned basis, and of each of its cells
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-def gather(table: Array, cell: Array) -> Array:
-    """``table[cell]``, for cells that the host has checked."""
-    return table.at[cell].get(**_UNCHECKED)
-
-
-def scatter(size: int, cell: Array, values: Array) -> Array:
-    """The sum of the values in each cell."""
-    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[cell].add(values, **_UNCHECKED)
 
 
 def _moments(shape: tuple[int, ...], chunk: int, cell: Array, of: Callable, *rows: Any) -> Array:
@@ -36,7 +26,7 @@ def _moments(shape: tuple[int, ...], chunk: int, cell: Array, of: Callable, *row
 
     @jax.checkpoint
     def add(total: Array, part: tuple) -> tuple[Array, None]:
-        return total.at[part[0]].add(of(*part[1]), **_UNCHECKED), None
+        return added(total, part[0], of(*part[1])), None
 
     parts = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), (cell, rows))
     return lax.scan(add, jnp.zeros(shape, rows[0].dtype), parts)[0]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgam.linalg.dense import epsilon
+from jaxgam.linalg.segments import gather
 from jaxgam.smoothers.nodes import OnNodes, bridge, ratio
-from jaxgam.smoothers.piecewise import gather
 from jaxgam.smoothers.protocol import pytree, static
 
 

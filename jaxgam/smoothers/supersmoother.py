@@ -6,8 +6,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgam.linalg.segments import scatter
 from jaxgam.smoothers.nodes import bridge, probed_trace, ratio
-from jaxgam.smoothers.piecewise import scatter
 from jaxgam.smoothers.protocol import pytree, static
 from jaxgam.smoothers.running import Running, Windows
 

@@ -60,6 +60,8 @@ _ADDED: dict[str, dict[str, Any]] = {
     "thin_plate": {"selected": False},
     "tensor": {"selected": False, "removed": 0.0},
     "fit": {"digest": None},
+    "many": {"cohorts": None, "findings": None, "doubts": {"dict": []}, "by": None},
+    "resampling": {"block": 1, "moving": {"tuple": []}, "redrawn": {"tuple": []}},
     "estimates": {"equations": None, "term_sums": None},
 }
 

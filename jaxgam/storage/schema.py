@@ -104,11 +104,18 @@ KINDS = {
     # Batches.
     "members": _kind(Members, "coef params=theta lam deviance status n_iter"),
     "bootstrap": _kind(None, f"{_BATCH} resampling=_resampler", makes_fits=True),
-    "resampling": _kind(None, "fit=analysis kind seed clusters=unit stratum_sizes=sizes"),
+    "resampling": _kind(
+        None, "fit=analysis kind seed clusters=unit stratum_sizes=sizes block moving redrawn"
+    ),
     "path": _kind(None, f"{_BATCH} options=_options along=_along", makes_fits=True),
     "many": _kind(
-        None, f"{_BATCH} names options=_options responses=_responses alone=_alone", makes_fits=True
+        None,
+        f"{_BATCH} names options=_options responses=_responses alone=_alone cohorts=_together "
+        "findings=_findings doubts=_doubts by=_by",
+        makes_fits=True,
     ),
+    "cohort": _kind(None, "study positions members"),
+    "findings": _kind(None, "figures known"),
     "responses": _kind(None, "study matrices"),
     # Extensions.
     "transformed_model": _kind(None, "fit=_analysis converged n_iter response=_response"),

@@ -1,0 +1,78 @@
+"""One term's bands in all the members of `gam_many`.
+
+They are held as the estimate, its error and its limits, each of shape (points, members).
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxgam.bases.base import Covariates
+from jaxgam.batches.cohorts import packs
+from jaxgam.batches.groups import own_points
+from jaxgam.batches.packs import Cohort
+from jaxgam.batches.responses import Responses
+from jaxgam.errors import MAX_CELLS, check_size
+from jaxgam.estimation import questions
+from jaxgam.estimation.stages import Options
+from jaxgam.formula.study import Study
+from jaxgam.results import intervals
+from jaxgam.results.analysis import Analysis
+
+
+class Request(NamedTuple):
+    whole: Study
+    label: str
+    x: Covariates  # in the whole study's codes
+    level: float
+    derivative: int
+    simultaneous: bool
+
+    def points(self, study: Study) -> tuple[int, Covariates, np.ndarray] | None:
+        return own_points(study, self.whole, self.label, self.x)
+
+
+def empty(request: Request, count: int) -> np.ndarray:
+    check_size(
+        4 * len(request.x[0]) * count, MAX_CELLS, "Points × members × 4", "Use fewer points."
+    )
+    return np.full((4, len(request.x[0]), count), np.nan)
+
+
+def add_compiled(
+    limits: np.ndarray,
+    request: Request,
+    cohorts: Sequence[Cohort],
+    responses: Responses | None,
+    options: Options,
+) -> None:
+    """Fill in the members that a program can report on."""
+    found = [(one, request.points(one.study)) for one in cohorts]
+    served = [(one, at) for one, at in found if at and questions.compiles(one.study.model)]
+    for places, pack in packs([cohort for cohort, _ in served], responses, options):
+        own, points = zip(*(served[i] for i in places), strict=True)
+        level = request.level if request.simultaneous else None
+        estimate, se, df, width = pack.effects(
+            [one.members for one in own], points, request.derivative, level
+        )
+        estimate, se = estimate[:, : len(request.x[0])], se[:, : len(request.x[0])]
+        margin = se * np.maximum(special.stdtrit(df, (1 + request.level) / 2), width)[:, None]
+        present = np.array([at[2] for at in points])
+        bands = np.where(present, [estimate, se, estimate - margin, estimate + margin], np.nan)
+        limits[..., np.concatenate([one.positions for one in own])] = bands.mT
+
+
+def of_one(request: Request, analysis: Analysis) -> np.ndarray:
+    """A member that no program reports on; NaN if it lacks the term, or a covariance."""
+    limits = empty(request, 1)[..., 0]
+    if points := request.points(analysis.study):
+        index, x, present = points
+        x = [values[present] for values in x]
+        options = request.level, request.derivative, request.simultaneous
+        with suppress(ValueError):
+            band = intervals.effect_at(analysis, index, x, x[0], *options)
+            limits[:, present] = band.estimate, band.se, band.lower, band.upper
+    return limits

@@ -1,0 +1,147 @@
+"""Making `gam_many`'s result, from many responses on one design or from groups of rows."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxgam.arguments import ColumnLike
+from jaxgam.batches.batch import AsFit
+from jaxgam.batches.cohorts import Outcome, Planned, fit_cohorts
+from jaxgam.batches.groups import Read, read_groups, stackable
+from jaxgam.batches.many import Alone, Many
+from jaxgam.batches.packs import Cohort
+from jaxgam.batches.responses import Responses
+from jaxgam.errors import warn
+from jaxgam.estimation.estimate import estimate, prepared
+from jaxgam.estimation.members import report_failures, usable
+from jaxgam.estimation.stages import Options
+from jaxgam.families.resistant import base_of
+from jaxgam.fitting.batch import Members
+from jaxgam.fitting.state import Status
+from jaxgam.formula.frames import Frame
+from jaxgam.formula.study import Study
+from jaxgam.results.analysis import Analysis
+from jaxgam.runtime import progress
+
+CHANCE_DOUBTS = 0.02  # so many of a batch may look doubtful by chance, and draw no warning
+
+
+def of_responses(
+    read: Read,
+    frame: Frame,
+    responses: Any,
+    weights: Any,
+    offset: Any,
+    options: Options,
+    as_fit: AsFit,
+) -> Many:
+    """One batch for the columns of ``responses``; the weights and the offset may have columns."""
+    given = {"responses": responses}
+    if np.ndim(weights) == 2:
+        given["weights"], weights = weights, None
+    if np.ndim(offset) == 2:
+        given["offset"], offset = offset, np.zeros(len(frame))
+    study = read(frame, weights, offset)
+    for name, matrix in given.items():
+        frame.check_order(matrix, name)
+    columns = Responses.of(study, given, options)
+    study, count = columns.study, len(columns)
+
+    outcome = fit_cohorts([Planned(study, np.arange(count))], columns, options, count)
+    stuck = [i for i in _stuck(outcome) if not np.isnan(columns.study_of(i).rows.y).any()]
+    alone = _fit_alone([*outcome.apart, *stuck], columns.study_of, outcome, options)
+    members = _summary(study, outcome, alone)
+    names = getattr(responses, "column_names", getattr(responses, "columns", range(count)))
+    kept = tuple(outcome.cohorts), outcome.findings, outcome.doubts
+    return Many(
+        study, members, as_fit, tuple(map(str, names)), options, columns, alone, *kept, None
+    )
+
+
+def of_groups(
+    read: Read,
+    frame: Frame,
+    by: ColumnLike,
+    weights: ColumnLike | None,
+    offset: ColumnLike | None,
+    options: Options,
+    as_fit: AsFit,
+) -> Many:
+    """One fit for each group of rows."""
+
+    def read_whole(frame: Frame, weights: Any, offset: Any) -> Study:
+        return prepared(read(frame, weights, offset), options)
+
+    whole, variable, found = read_groups(read_whole, frame, by, weights, offset)
+    studies = {i: study for i, study in enumerate(found) if isinstance(study, Study)}
+    together = {i: study for i, study in studies.items() if stackable(study, options)}
+    planned = [Planned(study, np.array([i])) for i, study in together.items()]
+    outcome = fit_cohorts(planned, None, options, len(found))
+
+    apart = [*sorted(studies.keys() - together.keys()), *outcome.apart, *_stuck(outcome)]
+    alone = _fit_alone(apart, studies.__getitem__, outcome, options)
+    alone |= {i: reason for i, reason in enumerate(found) if isinstance(reason, str)}
+    members, kept = _summary(whole, outcome, alone), (outcome.findings, outcome.doubts, variable)
+    cohorts = tuple(outcome.cohorts)
+    return Many(whole, members, as_fit, variable.levels, options, None, alone, cohorts, *kept)
+
+
+def _stuck(outcome: Outcome) -> list[int]:
+    """The members that failed, and for which a fit of their own would try other starts."""
+    return [
+        int(position)
+        for cohort in outcome.cohorts
+        if base_of(cohort.study.family).is_users
+        for position in cohort.positions[~usable(cohort.members.status)]
+    ]
+
+
+def _fit_alone(
+    positions: Iterable[int], study_of: Callable[[int], Study], outcome: Outcome, options: Options
+) -> Alone:
+    """Fit some members one after another, in place of what the outcome has of them."""
+    positions, alone = sorted(set(positions)), Alone()
+    outcome.drop(positions)
+    with progress.counter(len(positions)) as bar:
+        for i in positions:
+            try:
+                alone[i] = fit = Analysis(*estimate(study_of(i), options), options)
+                outcome.doubts[i] = fit.study.doubts
+            except ValueError as error:
+                alone[i] = str(error)
+            bar.update()
+    return alone
+
+
+def _summary(whole: Study, outcome: Outcome, alone: Alone) -> Members:
+    """How each member ended, in the terms of the whole study. It warns of what went wrong."""
+    count, model = outcome.findings.count, whole.model
+    n_params = sum(np.size(value) for value in whole.family.params.values())
+    summary = Members(
+        coef=np.zeros((count, 0)),  # each is in its own model's
+        theta=np.full((count, n_params), np.nan),
+        lam=np.full((count, len(model.lam)), np.nan),
+        deviance=np.full(count, np.nan),
+        status=np.full(count, Status.NOT_FINITE.value),
+        n_iter=np.zeros(count, int),
+    )
+    fits = [Cohort.of(fit, i) for i, fit in alone.items() if isinstance(fit, Analysis)]
+    slots = model.curve_slots
+    for cohort in (*outcome.cohorts, *fits):
+        at, members = cohort.positions, cohort.members
+        summary.deviance[at], summary.status[at] = members.deviance, members.status
+        summary.n_iter[at] = members.n_iter
+        if cohort.study.family.levels == whole.family.levels:
+            summary.theta[at] = members.theta
+        for label, own in cohort.study.model.curve_slots.items():
+            if label in slots and own.stop - own.start == slots[label].stop - slots[label].start:
+                summary.lam[at, slots[label]] = members.lam[:, own]
+
+    reasons = {i: reason for i, reason in alone.items() if isinstance(reason, str)}
+    report_failures(summary.status, reasons=reasons)
+    doubtful = sorted(i for i, messages in outcome.doubts.items() if messages)
+    if len(doubtful) > CHANCE_DOUBTS * count:
+        first = f"Number {doubtful[0]}: {outcome.doubts[doubtful[0]][0]}"
+        warn(f"{len(doubtful)} of {count} fits are doubtful. {first}")
+    return summary

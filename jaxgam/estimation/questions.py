@@ -1,0 +1,170 @@
+"""A model's terms as the arrays from which a compiled batch makes its reports."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgam.bases.base import Covariates
+from jaxgam.bases.parametric import Parametric
+from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.estimation.layout import DIRECT_SIZE, Layout
+from jaxgam.estimation.residuals_along import fine_bins
+from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
+from jaxgam.inference.reports import Effect, Maps, Probes, Questions, Terms
+from jaxgam.runtime.sizes import round_up
+
+STEP = 4  # sizes are padded to multiples of this, so that like models share a program
+NARROW = 32  # coefficients; wider smooths are tested with those within a factor of 2
+UNPENALIZED = -1
+EFFECT_POINTS, EFFECT_WIDTH = 104, 24  # so that most terms share one program for their bands
+
+
+class Labels(NamedTuple):
+    """The names of the entries of `Figures`."""
+
+    coef: list[str]
+    edf: list[str]
+    p_values: list[list[str]]
+
+    def of(self, found: Any, rows: slice, valid: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
+        """Some members' figures by kind and name; NaN for those that are not ``valid``."""
+
+        def named(names: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
+            own = values[rows] if valid.all() else np.where(valid[:, None], values[rows], np.nan)
+            return dict(zip(names, own.T, strict=False))
+
+        tests = (named(*pair) for pair in zip(self.p_values, found.p_values, strict=True))
+        return {
+            "coef": named(self.coef, found.coef),
+            "se": named(self.coef, found.se),
+            "edf": named(self.edf, found.edf),
+            "p_values": {label: p for each in tests for label, p in each.items()},
+        }
+
+
+def compiles(model: Model) -> bool:
+    """Whether a batch reports on its members in one program.
+
+    Other terms need a basis made for each fit, and a larger model's time is all in LAPACK anyway.
+    """
+    return model.size <= DIRECT_SIZE and all(term.basis.direct for term in model.terms)
+
+
+def padded_size(model: Model) -> int:
+    """Of the model's coefficients in `Maps`."""
+    return round_up(1 + model.size, STEP)
+
+
+def maps(layout: Layout) -> Maps:
+    model, design = layout.model, layout.design
+    size, held = padded_size(model), slice(1, 1 + model.size)
+    starts = np.array([span.start for term, span in model if term.centred], int)
+    found: Any = Maps(
+        np.zeros((design.free.size, size)),
+        np.zeros((size, design.free.size)),
+        *np.zeros((3, len(starts), size)),
+        np.zeros((len(design.lam), size)),
+        np.zeros(size, bool),
+    )
+    canonical = model.canonical(np.eye(model.size))
+    found.to_design[:, held] = layout.to_design(canonical)
+    found.balanced[held] = model.balanced(layout.to_model(np.diag(1.0 * design.free)))
+    found.holders[:, held] = canonical[:, starts].T
+    for row, span in enumerate(span for term, span in model if term.centred):
+        found.centred[row, held][span], found.constants[row, 1 + span.start] = 1, 1
+    for (term, span), slot in zip(model, model.slots, strict=True):
+        if term.lam:
+            found.penalty[slot, held][:, span] = term.basis.penalty
+            found.flat[held][span] = term.basis.flat
+    return found
+
+
+def _positions(rows: list[np.ndarray], least: int = 1) -> Any:
+    """Positions in the model's coefficients, as `Maps` counts them, in rows of one length."""
+    found = np.zeros((len(rows), round_up(max(least, *map(len, rows)), STEP)), np.int32)
+    for row, own in zip(found, rows, strict=True):
+        row[: len(own)] = 1 + own
+    return found
+
+
+def _estimated(model: Model, index: int) -> np.ndarray:
+    return model.spans[index].start + np.flatnonzero(model.estimated(index))
+
+
+def kind(model: Model, index: int) -> int:
+    """Terms of one kind are tested together."""
+    term = model.terms[index]
+    if not any(lam != 0 for lam in term.lam):
+        return UNPENALIZED
+    return ((term.basis.size - 1) // NARROW).bit_length()
+
+
+def questions(
+    study: Study, layout: Layout, tests: bool, probed: list[int]
+) -> tuple[Questions, Labels]:
+    """For the table, perhaps without its tests, and for the knots of some terms."""
+    model, chosen = layout.model, layout.model.chosen
+    shown = [j for j, term in enumerate(model.terms) if term.inputs]
+    named = model.named(study.family.has_intercept)
+    estimated = {j: _estimated(model, j) for j in shown if tests}
+
+    alike: dict[int, list[int]] = {}
+    for j in estimated:
+        alike.setdefault(kind(model, j), []).append(j)
+    alike = dict(sorted(alike.items()))
+
+    def tested(indices: list[int]) -> Terms:
+        curves = [chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices]
+        return Terms(_positions([estimated[j] for j in indices]), np.array(curves))  # type: ignore[arg-type]
+
+    stacks = {key: tested(indices) for key, indices in alike.items()}
+    asked = Questions(
+        _positions([np.array(list(named.values()), int)])[0],
+        *_edf_owners(layout, shown),
+        stacks.pop(UNPENALIZED, None),
+        tuple(stacks.values()),
+        _probes(study, layout, probed) if probed else None,
+    )
+    labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
+    return asked, Labels(list(named), labels[0], labels[1:])
+
+
+def _edf_owners(layout: Layout, shown: list[int]) -> tuple[Any, Any]:
+    model = layout.model
+    owners = np.zeros((len(shown), model.size + 1))
+    for row, j in zip(owners, shown, strict=True):
+        row[model.spans[j]] = 1
+    shared, projector, _ = model.shared_lines
+    of_shared = owners[:, shared] @ np.diag(projector)
+    owners[:, shared] = 0
+    return owners[:, layout.source], of_shared
+
+
+def _probes(study: Study, layout: Layout, probed: list[int]) -> Probes:
+    table, rows = study.rows.table, len(study.rows.y)
+    terms, shape = [layout.model.terms[j] for j in probed], (len(probed), layout.design.rows)
+    bins, scales, cells = np.zeros(shape, np.int32), np.zeros(shape), 1
+    for term, own_bins, scale in zip(terms, bins, scales, strict=True):
+        scale[:rows] = 1 if term.by is None else term.scale(table)
+        if isinstance(term.basis, PiecewiseBasis):
+            own_bins[:rows] = fine_bins(term.basis, table[term.inputs[0]])
+            cells = max(cells, len(term.basis.table))
+    predictors = np.array([term.predictor for term in terms])
+    return Probes(predictors, bins, scales, np.zeros(round_up(cells, STEP), bool))  # type: ignore[arg-type]
+
+
+def effect(model: Model, index: int, x: Covariates, present: np.ndarray, derivative: int) -> Effect:
+    """For one term at those of x that are ``present``, as `Functionals.effect` shows it."""
+    term, span = model.terms[index], model.spans[index]
+    positions = _positions([np.arange(span.start, span.stop)], EFFECT_WIDTH)[0]
+    values = np.zeros((round_up(len(present), EFFECT_POINTS), len(positions)))
+    columns = term.basis.evaluate(x, np.eye(term.basis.size), derivative)
+    values[: len(present), : term.basis.size] = columns * present[:, None]
+    estimated = _estimated(model, index)
+    chosen = model.chosen[model.slots[index]].any() and len(estimated) > 0
+    less_means = isinstance(term.basis, Parametric) and not (derivative or term.basis.has_factor)
+    flags: Any = np.array([chosen, bool(term.lam)])
+    centred = less_means * (np.arange(len(values)) < len(present))[:, None]
+    own = Terms(_positions([estimated], EFFECT_WIDTH)[0], flags[0])
+    return Effect(values, positions, own, flags[1], centred)  # type: ignore[arg-type]

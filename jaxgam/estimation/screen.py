@@ -1,0 +1,31 @@
+"""Picking out the members of a batch to whose knots `knots.review` could object."""
+
+import numpy as np
+
+from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.estimation import knots
+from jaxgam.formula.model import Model
+from jaxgam.formula.smooths import FEW_KNOTS
+
+MARGIN = 0.99  # the review works from its own sums, which differ a little
+
+
+def probed(model: Model) -> list[int]:
+    """The positions of the terms that a review looks at."""
+    return [j for j, _ in (*knots.splines(model), *knots.surfaces(model))]
+
+
+def in_doubt(model: Model, lam: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """For each member, from its lam and its `Figures.probed`."""
+    doubtful = np.zeros(len(lam), bool)
+    for column, j in enumerate(probed(model)):
+        term, (weight, coarse, fine) = model.terms[j], found[:, column].T
+        df = knots.rough_df(term, lam[:, model.slots[j]], weight) / MARGIN
+        if not isinstance(term.basis, PiecewiseBasis):
+            doubtful |= df > knots.ROUGH_MARGIN * knots.FULL_SURFACE * term.basis.size
+        elif not np.isnan(term.lam[0]):
+            doubtful |= df > knots.ROUGH_MARGIN * knots.crowded_df(term)
+        else:
+            doubtful |= knots.was_shrunk(term) | (np.maximum(coarse, fine) > MARGIN * knots.PATTERN)
+            doubtful |= (df > knots.crowded_df(term)) | (term.growable & (df > FEW_KNOTS))
+    return doubtful

@@ -1,0 +1,201 @@
+"""What one member of a batch reports, as a function that compiles for the whole batch.
+
+It applies the same algebra as a single fit's posterior, with the model's terms as arrays. Each of
+those may be padded with zeros, so positions in the model's coefficients count from 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgam.fitting.batch import Job
+from jaxgam.fitting.inputs import Start, largest_lam, refreshed, set_up
+from jaxgam.inference import simultaneous, spectrum, tails
+from jaxgam.inference.covariance import Covariance, covariance
+from jaxgam.inference.equations import equations
+from jaxgam.inference.patterns import FINE_PARTS, patterns
+from jaxgam.runtime.devices import cpu_plan
+
+
+class Maps(NamedTuple):
+    """Between the design's p coefficients and the model's; the first of those is always 0."""
+
+    to_design: Array  # (p, size)
+    balanced: Array  # (size, p)
+    centred: Array  # (centred terms, size): which coefficients are each one's
+    constants: Array  # the same shape: which of them is its constant
+    holders: Array  # and the coefficients that take its mean
+    penalty: Array  # (m, size)
+    flat: Array  # (size,): the lines, which only ``select`` penalizes
+
+
+class Terms(NamedTuple):
+    """Terms that are tested alike."""
+
+    estimated: Array  # (terms, width): the positions of the coefficients that the data decide
+    chosen: Array  # (terms,): the data chose its lam
+
+
+class Probes(NamedTuple):
+    """The terms whose knots are in question."""
+
+    predictor: Array  # (terms,)
+    bins: Array  # (terms, n): along a spline's variable, `FINE_PARTS` to a cell
+    scale: Array  # (terms, n): of `by`
+    cells: Array  # its length is the most cells of any
+
+
+class Questions(NamedTuple):
+    """What `figures` is to find."""
+
+    named: Array  # the positions of the parametric coefficients
+    owners: Array  # (terms, p): whose edf each of the design's coefficients adds to
+    shared_edf: Array  # (terms,): of lines that the levels of `by` share
+    unpenalized: Terms | None
+    smooths: tuple[Terms, ...]  # by their width
+    probes: Probes | None
+
+
+class Figures(NamedTuple):
+    coef: Array
+    se: Array
+    edf: Array
+    df_residual: Array
+    p_values: tuple[Array, ...]  # for the unpenalized terms if there are any, then the smooths
+    probed: Array | None  # (terms, 3): the total weight, and the coarse and fine pattern
+
+
+class Effect(NamedTuple):
+    """One term at some points."""
+
+    values: Array  # (points, width): of its basis
+    span: Array  # (width,): the positions of its coefficients
+    term: Terms  # with no first axis
+    has_lam: Array
+    less_means: Array  # (points, 1): it is a parametric term that is shown centred
+
+
+class _Member(NamedTuple):
+    job: Job
+    eta: Array
+    design: Covariance
+    reported: Array  # (size, p)
+    means: Array  # (size,): of the model's columns, over the member's rows
+    penalty: Array  # (size,): at its lam
+    flat: Array
+
+    @property
+    def estimate(self) -> Array:
+        return self.reported @ self.job.inputs.start.coef
+
+    def factor(self, of_lam: Array) -> Array:
+        """For the design's coefficients, with these columns for the uncertainty in lam."""
+        root = self.design.root[: len(self.design.gram)]
+        return jnp.hstack([root * jnp.sqrt(self.design.scale), of_lam[: len(root)]])
+
+    def spectrum(self, estimated: Array) -> tuple[spectrum.Spectrum, Array]:
+        whole = self.design
+        signal = whole.signal / jnp.where(whole.scale > 0, jnp.sqrt(whole.scale), jnp.nan)
+        own = spectrum.marginal(whole.gram, whole.inverse, signal, self.reported[estimated])
+        penalty, flat = self.penalty[estimated], self.flat[estimated]
+        return spectrum.spectrum(own.gram, own.signal, penalty, flat), own.follow
+
+
+def _member(job: Job, fields: dict[str, Any], maps: Maps) -> _Member:
+    """The start in ``fields`` is the member's estimate, in the model's coefficients."""
+    coef, theta, lam = fields["start"]
+    job = job.with_own(fields | {"start": Start(maps.to_design @ coef, theta, lam), "warm": True})
+    design, family, inputs, *_ = job
+    design = replace(design, penalty=design.penalty * design.free)
+    eta = set_up(design, family, inputs)[1].eta
+    lam = jnp.minimum(lam * design.lam_unit, largest_lam(lam))
+    found = equations(design, family, inputs, None)
+    whole = covariance(design, family, found, lam, jnp.zeros((0, design.free.size)))
+
+    sums = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape)) @ maps.to_design
+    totals = maps.constants @ sums
+    own_means = maps.centred * sums / jnp.where(totals > 0, totals, 1)[:, None]
+    reported = maps.balanced + (maps.holders - maps.constants).T @ (own_means @ maps.balanced)
+    means = sums / jnp.sum(inputs.weights)
+    return _Member(job, eta, whole, reported, means, lam @ maps.penalty, maps.flat)
+
+
+def _each(function: Callable[[Any], Any], terms: Any) -> Any:
+    """Along the first axis; on a CPU in turn, since the function may factor matrices."""
+    if len(terms[0]) == 1:
+        return function(jax.tree.map(lambda each: each[0], terms))[None]
+    return lax.map(function, terms) if cpu_plan() else jax.vmap(function)(terms)
+
+
+def figures(job: Job, fields: dict[str, Any], maps: Maps, asked: Questions) -> Figures:
+    """A member's row of the table, and what its residuals say of its knots."""
+    member = _member(job, fields, maps)
+    estimate, df = member.estimate, member.design.reference_df
+    factor = member.factor(member.design.lam_factor)
+
+    def wald_test(term: Terms) -> Array:
+        own = member.reported[term.estimated] @ factor
+        return tails.wald_test(estimate[term.estimated], own @ own.T, df)
+
+    def smooth_test(term: Terms) -> Array:
+        return spectrum.p_values(member.spectrum(term.estimated)[0], term.chosen, (), df)[0]  # type: ignore[arg-type]
+
+    p_values = [_each(wald_test, asked.unpenalized)] if asked.unpenalized else []
+    return Figures(
+        estimate[asked.named],
+        jnp.linalg.norm(member.reported[asked.named] @ factor, axis=1),
+        asked.owners @ member.design.edf + asked.shared_edf,
+        member.design.df_residual,
+        (*p_values, *(_each(smooth_test, terms) for terms in asked.smooths)),
+        asked.probes and _probed(member, asked.probes),
+    )
+
+
+def _probed(member: _Member, probes: Probes) -> Array:
+    design, family, inputs, *_ = member.job
+    problem, point = set_up(design, family, inputs)
+    data = refreshed(problem, point, None).data
+    expansion = family.expand(data, member.eta, point.theta, held=True)
+
+    def probe(term: tuple[Array, Array, Array]) -> Array:
+        predictor, bins, scale = term
+        weight = jnp.abs(expansion.own_weights[predictor]) @ scale**2
+        count = FINE_PARTS * len(probes.cells)
+        return jnp.stack([weight, *patterns(bins, count, expansion.score[predictor] * scale)])
+
+    return _each(probe, probes[:3])
+
+
+class Errors(NamedTuple):
+    estimate: Array
+    se: Array
+    reference_df: Array
+    width: Array  # of a simultaneous band, or 0
+
+
+def effect(
+    job: Job, fields: dict[str, Any], maps: Maps, asked: Effect, level: Array, noise: Array | None
+) -> Errors:
+    """A member's term at some points. ``noise`` is given for a simultaneous band."""
+    member = _member(job, fields, maps)
+    whole, size = member.design, len(member.design.gram)
+    values = asked.values - asked.less_means * member.means[asked.span]
+    rows = values @ member.reported[asked.span]
+
+    found, follow = member.spectrum(asked.term.estimated)
+    widening = follow.T @ spectrum.widening(found) * jnp.sqrt(whole.scale)
+    of_own_lam = jnp.where(asked.term.chosen & (whole.scale > 0), widening, 0)
+    of_all_lams = jnp.where(asked.has_lam, 0, whole.lam_factor[:size])
+    factor = rows @ member.factor(jnp.hstack([of_own_lam, of_all_lams]))
+
+    width = jnp.zeros_like(whole.scale)
+    if noise is not None:
+        directions = simultaneous.directions(factor)[:, : len(noise) - 1]
+        noise = noise[: 1 + directions.shape[1]]
+        width = simultaneous.width(directions, noise, level, whole.reference_df)
+    estimate, se = rows @ member.job.inputs.start.coef, jnp.linalg.norm(factor, axis=1)
+    return Errors(estimate, se, whole.reference_df, width)
