@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxgam.arguments import ColumnLike, TableLike
+from jaxgam.batches.groups import Groups
 from jaxgam.batches.many import Many
 from jaxgam.batches.many_fits import of_groups, of_responses
 from jaxgam.errors import check_choice
@@ -19,7 +20,7 @@ from jaxgam.fit import Fit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.formula.frames import Frame
-from jaxgam.formula.reading import callers_variables, read_study
+from jaxgam.formula.reading import callers_variables, knot_rules, read_study
 from jaxgam.formula.study import Study, with_bases
 from jaxgam.results.analysis import Analysis
 from jaxgam.runtime.threads import one_blas_thread
@@ -101,14 +102,16 @@ def gam_many(
     frame, family, context = Frame(data), as_family(family), callers_variables(context)
 
     def read(frame: Frame, weights: ColumnLike | None, offset: ColumnLike | None) -> Study:
-        return read_study(
+        study = read_study(
             formula, frame, family, context, weights, offset, missing, with_response=by is not None
         )
+        return study if by is None else prepared(study, options)
 
     with one_blas_thread():
         if by is None:
             return of_responses(read, frame, responses, weights, offset, options, Fit)
-        return of_groups(read, frame, by, weights, offset, options, Fit)
+        groups = Groups.of(read, frame, by, weights, offset)
+        return of_groups(groups, family, knot_rules(formula, frame, context), options, Fit)
 
 
 def design(

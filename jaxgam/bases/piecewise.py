@@ -31,9 +31,7 @@ class PiecewiseBasis(Basis):
     @cached_property
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's origin and width."""
-        span = [self.knots[-1] - self.knots[0] or 1.0]
-        widths = np.concatenate([span, np.diff(self.knots), span])
-        return np.concatenate([self.knots[:1], self.knots]), widths
+        return cell_extents(self.knots)
 
     def _slot(self, x: np.ndarray) -> np.ndarray:
         return np.clip((x - self.knots[0]) * (_GRID / self.cells[1][0]), 0, _GRID).astype(np.intp)
@@ -115,24 +113,26 @@ class PiecewiseBasis(Basis):
         return Piecewise(cell, position, scale, self.table, self.penalty, self.n_lines)  # type: ignore[arg-type]
 
 
+def cell_extents(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's origin and width. The knots may have a first axis."""
+    span = knots[..., -1:] - knots[..., :1]
+    span = np.where(span == 0, 1.0, span)
+    widths = np.concatenate([span, np.diff(knots), span], axis=-1)
+    return np.concatenate([knots[..., :1], knots], axis=-1), widths
+
+
 def cubic_table(
     knots: np.ndarray, value: np.ndarray, slope: np.ndarray, bend: np.ndarray
 ) -> np.ndarray:
     """The table of cubic splines, from their values and two derivatives at the knots.
 
-    They continue as lines beyond the ends.
+    They continue as lines beyond the ends. Every argument may have a first axis.
     """
-    gaps, span = np.diff(knots)[:, None], knots[-1] - knots[0]
-    inside = np.stack(
-        [
-            value[:-1],
-            slope[:-1] * gaps,
-            bend[:-1] * gaps**2 / 2,
-            np.diff(bend, axis=0) * gaps**2 / 6,
-        ],
-        axis=1,
-    )
-    left, right = (
-        np.stack([value[i], slope[i] * span, 0 * value[i], 0 * value[i]]) for i in (0, -1)
-    )
-    return np.concatenate([left[None], inside, right[None]])
+    gaps, span = np.diff(knots)[..., None], knots[..., -1:] - knots[..., :1]
+    table = np.zeros((*knots.shape[:-1], knots.shape[-1] + 1, 4, value.shape[-1]))
+    inside = np.moveaxis(table[..., 1:-1, :, :], -2, 0)
+    inside[0], inside[1] = value[..., :-1, :], slope[..., :-1, :] * gaps
+    inside[2], inside[3] = bend[..., :-1, :] * gaps**2 / 2, np.diff(bend, axis=-2) * gaps**2 / 6
+    for end in (0, -1):
+        table[..., end, 0, :], table[..., end, 1, :] = value[..., end, :], slope[..., end, :] * span
+    return table

@@ -22,9 +22,22 @@ _STEEP = 1e3  # the largest term of a cubic at a row; its square in XᵀX must l
 
 def _integrate(steps: np.ndarray) -> np.ndarray:
     """Running sums that are 0 at the middle knot, so a far outlier costs the rest no digits."""
-    middle = len(steps) // 2
-    left = -np.cumsum(steps[:middle][::-1], axis=0)[::-1]
-    return np.concatenate([left, 0 * steps[:1], np.cumsum(steps[middle:], axis=0)])
+    middle = steps.shape[-2] // 2
+    left = -np.cumsum(steps[..., middle - 1 :: -1, :], axis=-2)[..., ::-1, :]
+    right = np.cumsum(steps[..., middle:, :], axis=-2)
+    return np.concatenate([left, 0 * steps[..., :1, :], right], axis=-2)
+
+
+def scaled_penalty(
+    knots: np.ndarray, roughness: np.ndarray, lines: int, far: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """A basis's penalty and its lam's unit, from each curve's ``∫ f″²`` over a unit interval.
+
+    The first ``far`` curves bend only between outliers, so they do not set the unit.
+    """
+    unit = roughness[..., min(far + 3, roughness.shape[-1] - 1), None]
+    penalty = np.concatenate([np.zeros((*unit.shape[:-1], lines)), roughness / unit], axis=-1)
+    return penalty[..., None, :], unit / (knots[..., -1:] - knots[..., :1]) ** 3
 
 
 def _finish(
@@ -34,54 +47,64 @@ def _finish(
     period: float | None = None,
     far: int = 0,
 ) -> PiecewiseBasis:
-    """A basis from its columns and their ``∫ f″²`` over a unit interval.
-
-    The first ``far`` curves bend only between outliers, so they do not set the penalty's unit.
-    """
     lines = table.shape[2] - len(roughness)
     if not len(roughness):
         return PiecewiseBasis(knots, table, np.zeros((0, lines)), np.zeros(0), lines, period)
-    unit = roughness[min(far + 3, len(roughness) - 1)]
-    penalty = np.concatenate([np.zeros(lines), roughness / unit])[None]
-    lam_unit = np.array([unit / (knots[-1] - knots[0]) ** 3])
-    return PiecewiseBasis(knots, table, penalty, lam_unit, lines, period)
+    return PiecewiseBasis(
+        knots, table, *scaled_penalty(knots, roughness, lines, far), lines, period
+    )
+
+
+def _lines(knots: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The knots in a unit interval; and there, the values, slopes and bends of 1 and of a line."""
+    middle = knots[..., knots.shape[-1] // 2, None]
+    u = (knots - middle) / (knots[..., -1:] - knots[..., :1])
+    mean, spread = u.mean(-1, keepdims=True), u.std(-1, keepdims=True)
+    value, slope, bend = np.zeros((3, *u.shape, 2))
+    value[..., 0], value[..., 1], slope[..., 1] = 1, (u - mean) / spread, 1 / spread
+    return u, value, slope, bend
 
 
 def natural_spline(knots: np.ndarray) -> PiecewiseBasis:
-    """The natural cubic splines on the knots. Two knots give a line, and one a constant.
-
-    The splines are built up from their second derivatives, so nothing is divided by a gap.
-    """
+    """The natural cubic splines on the knots. Two knots give a line, and one a constant."""
     count = len(knots)
     if count == 1:
         return _finish(knots, np.tile(np.eye(4, 1), (2, 1, 1)), np.zeros(0))
-    u = (knots - knots[count // 2]) / (knots[-1] - knots[0])
-    gaps = np.diff(u)[:, None]
-    line = (u - u.mean()) / u.std()
-    value = np.stack([np.ones(count), line], axis=1)
-    slope, bend = np.tile([0, 1 / u.std()], (count, 1)), np.zeros((count, 2))
     if count == 2:
-        return _finish(knots, cubic_table(u, value, slope, bend), np.zeros(0))
-    if _is_uneven(knots):
-        *wiggles, roughness = _graded_curves(np.diff(knots) / (knots[-1] - knots[0]))
-        columns = map(np.hstack, zip((value, slope, bend), wiggles, strict=True))
-        far = int(np.sum(roughness * float(count) ** 4 < np.median(roughness)))
-        return _finish(knots, cubic_table(u, *columns), roughness, far=far)
+        return _finish(knots, cubic_table(*_lines(knots)), np.zeros(0))
+    if not is_uneven(knots):
+        return _finish(knots, *even_curves(knots))
+    u, *lines = _lines(knots)
+    *wiggles, roughness = _graded_curves(np.diff(knots) / (knots[-1] - knots[0]))
+    columns = map(np.hstack, zip(lines, wiggles, strict=True))
+    far = int(np.sum(roughness * float(count) ** 4 < np.median(roughness)))
+    return _finish(knots, cubic_table(u, *columns), roughness, far=far)
 
-    def curves(bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slopes = _integrate(gaps * (bend[:-1] + bend[1:]) / 2)
-        values = _integrate(gaps * (slopes[:-1] + gaps * (2 * bend[:-1] + bend[1:]) / 6))
-        fitted = value.T @ values / count
-        return values - value @ fitted, slopes - slope @ fitted
+
+def even_curves(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The table of `natural_spline`, and each curve's roughness. The knots may have a first axis.
+
+    The splines are built up from their second derivatives, so nothing is divided by a gap.
+    """
+    count, (u, value, slope, bend) = knots.shape[-1], _lines(knots)
+    gaps = np.diff(u)[..., None]
 
     # Second derivatives at the inner knots, scaled so that ∫ f″² is the sum of squares.
-    bends = np.zeros((count, count - 2))
-    bends[1:-1] = np.linalg.inv(np.linalg.cholesky(_overlap(gaps[:, 0]))).T
+    bends = np.zeros((*knots.shape, count - 2))
+    bends[..., 1:-1, :] = np.linalg.inv(np.linalg.cholesky(_overlap(gaps[..., 0]))).mT
+
+    def curves(bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        left, right = bends[..., :-1, :], bends[..., 1:, :]
+        slopes = _integrate(gaps * (left + right) / 2)
+        values = _integrate(gaps * (slopes[..., :-1, :] + gaps * (2 * left + right) / 6))
+        fitted = value.mT @ values / count
+        return values - value @ fitted, slopes - slope @ fitted
+
     _, sizes, directions = np.linalg.svd(curves(bends)[0] / np.sqrt(count), full_matrices=False)
-    sizes = np.maximum(sizes, 1e-16 * sizes[0])
-    bends = bends @ directions.T / sizes
+    sizes = np.maximum(sizes, 1e-16 * sizes[..., :1])
+    bends = bends @ directions.mT / sizes[..., None, :]
     parts = zip((value, slope, bend), (*curves(bends), bends), strict=True)
-    return _finish(knots, cubic_table(u, *(np.hstack(part) for part in parts)), sizes**-2.0)
+    return cubic_table(u, *(np.concatenate(part, axis=-1) for part in parts)), sizes**-2.0
 
 
 def spline_for(values: np.ndarray, knots: np.ndarray) -> PiecewiseBasis:
@@ -92,7 +115,7 @@ def spline_for(values: np.ndarray, knots: np.ndarray) -> PiecewiseBasis:
     than double the knots, the values are a long tail and not outliers, and none is added.
     """
     basis = plain = natural_spline(knots)
-    while _is_uneven(basis.knots) and (more := _splitting_knots(basis, values)):
+    while is_uneven(basis.knots) and (more := _splitting_knots(basis, values)):
         split = np.union1d(basis.knots, more)
         if len(split) > 2 * len(knots):
             return plain
@@ -113,7 +136,7 @@ def _splitting_knots(basis: PiecewiseBasis, values: np.ndarray) -> list[float]:
     return more
 
 
-def _is_uneven(knots: np.ndarray) -> bool:
+def is_uneven(knots: np.ndarray) -> bool:
     """Whether some knots are far outliers. A few near ties do not count."""
     gaps = np.sort(np.diff(knots))
     return len(gaps) > 1 and bool(gaps[-1] > _UNEVEN * gaps[len(gaps) // 4])
@@ -121,7 +144,9 @@ def _is_uneven(knots: np.ndarray) -> bool:
 
 def _overlap(gaps: np.ndarray) -> np.ndarray:
     """The lower triangle of R, where ``∫ f″² = bᵀ R b`` for f″ = b at the inner knots."""
-    return np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
+    size = gaps.shape[-1] - 1
+    left, right = gaps[..., :-1, None], gaps[..., 1:, None]
+    return np.eye(size) * ((left + right) / 3) + np.eye(size, k=-1) * (left / 6)
 
 
 def _graded_curves(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,16 +1,19 @@
 """The groups of ``gam_many(by=)``: their rows, and new rows as each group's model reads them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxgam.arguments import ColumnLike
 from jaxgam.bases.base import Covariates
+from jaxgam.batches.kin import Partition
 from jaxgam.estimation import questions
 from jaxgam.estimation.stages import Options, plan
 from jaxgam.families.base import OutsideSupport
-from jaxgam.formula.frames import Frame
+from jaxgam.formula.frames import Column, Frame, as_factor, recode
 from jaxgam.formula.names import escape_name
 from jaxgam.formula.study import ARRAY_OFFSET, Study, fill_missing
 from jaxgam.formula.variables import Table, Variable, take, warn_of_lookalikes
@@ -19,47 +22,66 @@ from jaxgam.runtime.sizes import DENSE_ROWS
 Read = Callable[[Frame, Any, Any], Study]  # from a table, its weights and its offset
 
 
-class Groups(NamedTuple):
-    whole: Study  # of all the rows, which names the terms and checks new rows
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A table, and its rows by group."""
+
+    read: Read
+    frame: Frame
+    given: tuple[Any, Any]  # the weights and the offset: None, a column's name, or a `Column`
     by: Variable  # its levels name the groups; it has no source if it was an array
-    studies: list[Study | str]  # or why a group has none
+    codes: np.ndarray
 
+    @classmethod
+    def of(
+        cls,
+        read: Read,
+        frame: Frame,
+        by: ColumnLike,
+        weights: ColumnLike | None,
+        offset: ColumnLike | None,
+    ) -> "Groups":
+        source, column = escape_name(by) if isinstance(by, str) else "", frame.argument(by, "by")
+        if not np.isfinite(column.values).all():
+            raise ValueError("by has missing values. Drop those rows, or give them a label.")
+        warn_of_lookalikes(frame, source or "by", column)
+        factor = as_factor(column)
+        variable = Variable.learn(source or "by", column, "group", slice(None))
+        weights, offset = (
+            given if given is None or isinstance(given, str) else frame.argument(given, name)
+            for name, given in (("weights", weights), ("offset", offset))
+        )
+        codes = recode(factor, variable.levels).astype(np.int32)
+        return cls(read, frame, (weights, offset), replace(variable, source=source), codes)
 
-def read_groups(
-    read: Read, frame: Frame, by: ColumnLike, weights: ColumnLike | None, offset: ColumnLike | None
-) -> Groups:
-    source, column = escape_name(by) if isinstance(by, str) else "", frame.argument(by, "by")
-    if not np.isfinite(column.values).all():
-        raise ValueError("by has missing values. Drop those rows, or give them a label.")
-    warn_of_lookalikes(frame, source or "by", column)
-    variable = Variable.learn(source or "by", column, "group", slice(None))
-    rows = rows_of_each(variable.encode(column), len(variable.levels))
-    # A column's name serves every group as it is; an array must be split with the table.
-    extras = [
-        given if given is None or isinstance(given, str) else frame.argument(given, name)
-        for name, given in (("weights", weights), ("offset", offset))
-    ]
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        return rows_of_each(self.codes, len(self.by.levels))
 
-    def study_of(rows: np.ndarray) -> Study:
-        own = (one if one is None or isinstance(one, str) else one.take(rows) for one in extras)
-        return read(frame.take(rows), *own)
+    def _study_of_rows(self, rows: np.ndarray) -> Study:
+        given = (one.take(rows) if isinstance(one, Column) else one for one in self.given)
+        return self.read(self.frame.take(rows), *given)
 
-    def attempt(rows: np.ndarray) -> Study | str:
+    def study(self, group: int) -> Study:
+        return self._study_of_rows(self._rows[group])
+
+    def attempt(self, group: int) -> Study | str:
+        """A group's study, or why it has none."""
         try:
-            return study_of(rows)
+            return self.study(group)
         except ValueError as error:
             return str(error)
 
-    named = Variable(**vars(variable) | {"source": source})
-    try:
-        return Groups(read(frame, weights, offset), named, list(map(attempt, rows)))
-    except OutsideSupport:  # which ends only the groups that hold such a value
-        studies = list(map(attempt, rows))
-        if not (
-            sound := [own for own, one in zip(rows, studies, strict=True) if isinstance(one, Study)]
-        ):
-            raise
-        return Groups(study_of(np.concatenate(sound)), named, studies)
+    def partition(self) -> Partition:
+        """With the study of all the rows, which names the terms and checks new rows."""
+        try:
+            return Partition(self.read(self.frame, *self.given), self.codes)
+        except OutsideSupport:  # which ends only the groups that hold such a value
+            sound = [isinstance(self.attempt(group), Study) for group in range(len(self._rows))]
+            if not any(sound):
+                raise
+        rows = np.flatnonzero(np.array(sound)[self.codes])
+        return Partition(self._study_of_rows(rows), self.codes[rows])
 
 
 def rows_of_each(codes: np.ndarray, count: int) -> list[np.ndarray]:

@@ -13,10 +13,10 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jaxgam.arguments import ColumnLike, TableLike
-from jaxgam.batches import cohorts, findings, many_effects, many_predictions
+from jaxgam.batches import findings, many_effects, many_predictions
 from jaxgam.batches.batch import Batch
+from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.findings import Figures, Findings
-from jaxgam.batches.packs import Cohort
 from jaxgam.batches.responses import Responses
 from jaxgam.errors import check_choice, check_level, suggest, warn
 from jaxgam.estimation.functionals import Functionals, check_derivative
@@ -73,9 +73,8 @@ class Many(Batch):
         if self._together is not None or self._responses is None:
             return self._together or ()
         everyone = np.arange(len(self))
-        return (
-            Cohort(self._study, everyone, self._members).take(~np.isin(everyone, [*self._alone])),
-        )
+        whole = Cohort(self._study, everyone, self._responses, estimates=self._members)
+        return (whole.take(~np.isin(everyone, list(self._alone))),)
 
     @cached_property
     def _cohorts(self) -> list[Cohort]:
@@ -94,7 +93,8 @@ class Many(Batch):
             raise ValueError(f"Member {self.names[position]!r} has no fit. {alone}")
         if alone is not None:
             return alone
-        fit = cohorts.member(*self._homes[position], self._responses, self._options)
+        cohort, slot = self._homes[position]
+        fit = cohort.member(slot, self._options)
         return replace(fit, study=replace(fit.study, doubts=self._doubts.get(position, ())))
 
     @cached_property
@@ -180,9 +180,7 @@ class Many(Batch):
         request = many_effects.Request(self._study, term.label, x, level, derivative, simultaneous)
         with one_blas_thread():
             limits = many_effects.empty(request, len(self))
-            many_effects.add_compiled(
-                limits, request, self._batched, self._responses, self._options
-            )
+            many_effects.add_compiled(limits, request, self._batched, self._options)
             for i in np.flatnonzero(self._usable & np.isnan(limits[1]).all(axis=0)).tolist():
                 limits[..., i] = many_effects.of_one(request, self._member(i))
         limits[..., ~self._usable] = np.nan

@@ -5,16 +5,15 @@ They are held as the estimate, its error and its limits, each of shape (points, 
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxgam.bases.base import Covariates
-from jaxgam.batches.cohorts import packs
+from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.groups import own_points
-from jaxgam.batches.packs import Cohort
-from jaxgam.batches.responses import Responses
+from jaxgam.batches.packing import packs
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.estimation import questions
 from jaxgam.estimation.stages import Options
@@ -43,26 +42,20 @@ def empty(request: Request, count: int) -> np.ndarray:
 
 
 def add_compiled(
-    limits: np.ndarray,
-    request: Request,
-    cohorts: Sequence[Cohort],
-    responses: Responses | None,
-    options: Options,
+    limits: np.ndarray, request: Request, cohorts: Sequence[Cohort], options: Options
 ) -> None:
     """Fill in the members that a program can report on."""
-    found = [(one, request.points(one.study)) for one in cohorts]
-    served = [(one, at) for one, at in found if at and questions.compiles(one.study.model)]
-    for places, pack in packs([cohort for cohort, _ in served], responses, options):
-        own, points = zip(*(served[i] for i in places), strict=True)
-        level = request.level if request.simultaneous else None
-        estimate, se, df, width = pack.effects(
-            [one.members for one in own], points, request.derivative, level
-        )
-        estimate, se = estimate[:, : len(request.x[0])], se[:, : len(request.x[0])]
+    served = [
+        one for one in cohorts if questions.compiles(one.study.model) and request.points(one.study)
+    ]
+    level, count = request.level if request.simultaneous else None, len(request.x[0])
+    for pack in packs(served, options):
+        points: Any = [request.points(cohort.study) for cohort in pack.cohorts]
+        estimate, se, df, width = pack.effects(points, request.derivative, level)
         margin = se * np.maximum(special.stdtrit(df, (1 + request.level) / 2), width)[:, None]
-        present = np.array([at[2] for at in points])
-        bands = np.where(present, [estimate, se, estimate - margin, estimate + margin], np.nan)
-        limits[..., np.concatenate([one.positions for one in own])] = bands.mT
+        bands = np.array([estimate, se, estimate - margin, estimate + margin]).mT[:, :count]
+        for cohort, span, (_, _, present) in zip(pack.cohorts, pack.spans, points, strict=True):
+            limits[..., cohort.positions] = np.where(present[:, None], bands[..., span], np.nan)
 
 
 def of_one(request: Request, analysis: Analysis) -> np.ndarray:

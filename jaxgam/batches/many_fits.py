@@ -5,21 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxgam.arguments import ColumnLike
 from jaxgam.batches.batch import AsFit
-from jaxgam.batches.cohorts import Outcome, Planned, fit_cohorts
-from jaxgam.batches.groups import Read, read_groups, stackable
+from jaxgam.batches.cohorts import Cohort
+from jaxgam.batches.groups import Groups, Read, stackable
+from jaxgam.batches.kin import find_kin
 from jaxgam.batches.many import Alone, Many
-from jaxgam.batches.packs import Cohort
 from jaxgam.batches.responses import Responses
+from jaxgam.batches.rounds import Outcome, fit_cohorts
 from jaxgam.errors import warn
-from jaxgam.estimation.estimate import estimate, prepared
+from jaxgam.estimation.estimate import estimate
 from jaxgam.estimation.members import report_failures, usable
 from jaxgam.estimation.stages import Options
+from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
 from jaxgam.fitting.batch import Members
 from jaxgam.fitting.state import Status
 from jaxgam.formula.frames import Frame
+from jaxgam.formula.reading import KnotRules
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
 from jaxgam.runtime import progress
@@ -48,7 +50,7 @@ def of_responses(
     columns = Responses.of(study, given, options)
     study, count = columns.study, len(columns)
 
-    outcome = fit_cohorts([Planned(study, np.arange(count))], columns, options, count)
+    outcome = fit_cohorts([Cohort(study, np.arange(count), columns)], options, count)
     stuck = [i for i in _stuck(outcome) if not np.isnan(columns.study_of(i).rows.y).any()]
     alone = _fit_alone([*outcome.apart, *stuck], columns.study_of, outcome, options)
     members = _summary(study, outcome, alone)
@@ -60,31 +62,30 @@ def of_responses(
 
 
 def of_groups(
-    read: Read,
-    frame: Frame,
-    by: ColumnLike,
-    weights: ColumnLike | None,
-    offset: ColumnLike | None,
-    options: Options,
-    as_fit: AsFit,
+    groups: Groups, family: Family, rules: KnotRules, options: Options, as_fit: AsFit
 ) -> Many:
     """One fit for each group of rows."""
+    partition, names = groups.partition(), groups.by.levels
+    planned, unread = [], set(range(len(names)))
+    for positions, kin in find_kin(partition, family, rules):
+        if isinstance(like := groups.attempt(positions[0]), Study) and stackable(like, options):
+            planned.append(Cohort(like, positions, kin=kin))
+            unread -= set(positions.tolist())
 
-    def read_whole(frame: Frame, weights: Any, offset: Any) -> Study:
-        return prepared(read(frame, weights, offset), options)
-
-    whole, variable, found = read_groups(read_whole, frame, by, weights, offset)
-    studies = {i: study for i, study in enumerate(found) if isinstance(study, Study)}
-    together = {i: study for i, study in studies.items() if stackable(study, options)}
-    planned = [Planned(study, np.array([i])) for i, study in together.items()]
-    outcome = fit_cohorts(planned, None, options, len(found))
-
-    apart = [*sorted(studies.keys() - together.keys()), *outcome.apart, *_stuck(outcome)]
-    alone = _fit_alone(apart, studies.__getitem__, outcome, options)
-    alone |= {i: reason for i, reason in enumerate(found) if isinstance(reason, str)}
-    members, kept = _summary(whole, outcome, alone), (outcome.findings, outcome.doubts, variable)
-    cohorts = tuple(outcome.cohorts)
-    return Many(whole, members, as_fit, variable.levels, options, None, alone, cohorts, *kept)
+    reasons, apart = {}, []
+    for i in sorted(unread):
+        if isinstance(study := groups.attempt(i), str):
+            reasons[i] = study
+        elif stackable(study, options):
+            planned.append(Cohort(study, np.array([i])))
+        else:
+            apart.append(i)
+    outcome = fit_cohorts(planned, options, len(names))
+    alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], groups.study, outcome, options)
+    alone |= reasons
+    whole, kept = partition.whole, (tuple(outcome.cohorts), outcome.findings, outcome.doubts)
+    members = _summary(whole, outcome, alone)
+    return Many(whole, members, as_fit, names, options, None, alone, *kept, groups.by)
 
 
 def _stuck(outcome: Outcome) -> list[int]:

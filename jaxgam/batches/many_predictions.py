@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.batches import groups
-from jaxgam.batches.packs import Cohort
+from jaxgam.batches.cohorts import Cohort
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import usable
 from jaxgam.families.base import Family
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.study import Study
-from jaxgam.formula.variables import Table
+from jaxgam.formula.variables import Table, take
 
 
 class NewRows(NamedTuple):
@@ -33,11 +33,24 @@ class NewRows(NamedTuple):
     def predictors(self, cohort: Cohort, rows: np.ndarray | slice) -> np.ndarray:
         """(K, rows, members); NaN in a row that the cohort cannot read."""
         study = cohort.study
+        if cohort.kin:
+            rows, count = np.arange(len(self.missing))[rows], len(cohort)
+            each = np.repeat(rows, count), np.tile(np.arange(count), len(rows))
+            return self.by_own_member(cohort, *each).reshape(-1, len(rows), count)
         table, unread = groups.own_table(study, self.whole, self.frame, self.table, rows)
         eta = study.model.evaluate(table, cohort.members.coef.T) + study.offset(table)[..., None]
         if unread is not None:
             eta[:, unread] = np.nan
         return eta
+
+    def by_own_member(self, cohort: Cohort, rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """(K, rows), each by the group in its slot of the cohort."""
+        if not cohort.kin:
+            return self.predictors(cohort, rows)[..., 0]
+        study, table = cohort.study, take(self.table, rows)
+        return cohort.kin.evaluate(study.model, table, slots, cohort.members.coef) + study.offset(
+            table
+        )
 
     def blank(self, type: str) -> np.ndarray:
         """NaN for each row, in the shape of one member's predictions."""
@@ -79,15 +92,23 @@ def by_group(
     new: NewRows, cohorts: Sequence[Cohort], codes: np.ndarray, count: int, type: str
 ) -> np.ndarray:
     values, rows = new.blank(type), groups.rows_of_each(codes, count)
-    alike: dict[Hashable, list[Cohort]] = {}
+    alike: dict[Hashable, list[tuple[Family, np.ndarray, np.ndarray, np.ndarray]]] = {}
     for cohort in cohorts:
-        if usable(cohort.members.status[0]) and len(rows[cohort.positions[0]]):
-            alike.setdefault(cohort.study.family.levels, []).append(cohort)
-    for some in alike.values():  # each row counts as a member, with its group's parameters
-        own = [rows[cohort.positions[0]] for cohort in some]
-        eta = np.concatenate(list(map(new.predictors, some, own)), axis=1).mT
-        theta = np.repeat([one.members.theta[0] for one in some], list(map(len, own)), axis=0)
-        found = new.on_scale(some[0].study.family, theta, eta, type)
-        values[np.concatenate(own)] = np.moveaxis(found[0], -1, 0) if found.ndim else found
+        cohort = cohort.take(usable(cohort.members.status))
+        own = [rows[position] for position in cohort.positions]
+        if len(slots := np.repeat(np.arange(len(own)), [len(one) for one in own])):
+            family, places = cohort.study.family, np.concatenate(own)
+            part = (
+                family,
+                places,
+                new.by_own_member(cohort, places, slots).T,
+                cohort.members.theta[slots],
+            )
+            alike.setdefault(family.levels, []).append(part)
+    for parts in alike.values():  # each row counts as a member, with its group's parameters
+        families, *columns = zip(*parts, strict=True)
+        places, eta, theta = map(np.concatenate, columns)
+        found = new.on_scale(families[0], theta, eta.T[:, None], type)
+        values[places] = np.moveaxis(found[0], -1, 0) if found.ndim else found
     values[new.missing] = np.nan
     return values

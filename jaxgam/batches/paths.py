@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxgam.arguments import AxesLike, ColumnLike
 from jaxgam.batches.batch import AsFit, Batch, grouping
-from jaxgam.batches.packs import Pack
+from jaxgam.batches.cohorts import Cohort
+from jaxgam.batches.packing import on_one_design
 from jaxgam.errors import check_count
 from jaxgam.estimation import distribution, questions
 from jaxgam.estimation.layout import padded_inputs
@@ -53,8 +54,8 @@ class Path(Batch):
         if not questions.compiles(self._study.model):
             return np.array([self[i].df_residual for i in range(len(self))])
         with one_blas_thread():
-            pack = Pack.on_one_design(self._study, lambda _: {}, len(self))
-            return np.asarray(pack.figures([self._members], False, [[]])[0].df_residual)
+            pack = on_one_design(Cohort(self._study, np.arange(len(self)), estimates=self._members))
+            return np.asarray(pack.figures(tests=False, probes=False)[0].df_residual)
 
     @property
     def gcv(self) -> np.ndarray:
@@ -154,9 +155,7 @@ def _held_out_losses(
         return coef, members.theta[indices], indices % (fold.max() + 1)
 
     with double_precision():
-        losses = run_on(
-            layout.design, Task(_held_out_loss, factors=False), shared, own, count, True
-        )
+        losses = run_on(job, Task(_held_out_loss, factors=False), shared, own, count)
     return np.where(usable(members.status), losses, np.nan)
 
 

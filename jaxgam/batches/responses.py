@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from jaxgam.estimation.estimate import prepared
-from jaxgam.estimation.members import Differences
 from jaxgam.estimation.stages import Options
 from jaxgam.families.base import OutsideSupport
 from jaxgam.families.categorical import Categorical
@@ -63,10 +62,6 @@ class Responses:
     def _used(self) -> np.ndarray | slice:
         used = np.flatnonzero(self.study.complete)[self.study.live]
         return slice(None) if len(used) == len(self.study.complete) else used
-
-    def among(self, positions: np.ndarray) -> Differences:
-        """Those of a batch of only these members."""
-        return lambda indices: self(positions[indices])
 
     def __call__(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         study, family = self.study, base_of(self.study.family)

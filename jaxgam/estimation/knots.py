@@ -136,21 +136,14 @@ def _nothing_left(study: Study, solution: Solution) -> bool:
     return bool(np.ptp(study.rows.y) == 0 or np.sum(np.abs(solution.score)) <= EXACT_FIT * size)
 
 
-def rough_df(term: Term, lam: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """A term's df, as if its basis were orthonormal over the rows, which it nearly is.
-
-    ``weight`` is the total of its working weights. It and lam may have a first axis.
-    """
-    with np.errstate(invalid="ignore"):
-        penalty = np.nan_to_num(lam * term.basis.lam_unit @ term.basis.penalty)
-    return np.sum(weight[..., None] / (weight[..., None] + penalty + 1e-300), -1) - 1
-
-
 def _rough_df(study: Study, solution: Solution, index: int) -> float:
+    """A term's df, as if its basis were orthonormal over the rows, which it nearly is."""
     term = study.model.terms[index]
     weights, scale = np.abs(solution.weights[term.predictor]), term.scale(study.rows.table)
-    weight = np.sum(weights) if scale is None else weights @ scale**2
-    return float(rough_df(term, solution.lam[study.model.slots[index]], weight))
+    information = np.sum(weights) if scale is None else weights @ scale**2
+    with np.errstate(invalid="ignore"):
+        penalty = solution.lam[study.model.slots[index]] * term.basis.lam_unit @ term.basis.penalty
+    return float(np.sum(information / (information + np.nan_to_num(penalty) + 1e-300)) - 1)
 
 
 def _exceeds(study: Study, solution: Solution, index: int, df: float) -> bool:

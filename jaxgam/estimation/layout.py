@@ -85,7 +85,7 @@ def lay_out(
     chunked: bool = True,
     room: Model | None = None,
     ties: bool = False,
-    snug: bool = False,
+    column_step: int | None = None,
 ) -> Layout:
     """The design for a solver, with the table padded to ``rows``.
 
@@ -93,7 +93,7 @@ def lay_out(
     does not depend on the terms. Otherwise splines stay as cells and positions.
     ``room`` is the model on other knots. The design is padded to its shapes, to share its program.
     With ``ties``, a matrix whose rows mostly repeat is held as its distinct rows.
-    A ``snug`` matrix has little padding, for work so long that it repays a program of its own.
+    A matrix is padded to a multiple of ``column_step``, for work that repays a program of its own.
     """
     pad, direct = rows is not None, solver == "direct"
     rows = rows or len(table[ROWS])
@@ -103,7 +103,7 @@ def lay_out(
     size = max(model.size, room.size)
     dense = direct and (dense or sizes.fits_dense(rows, size) or not rowwise)
     chunk = sizes.row_chunk(rows) if chunked else 0
-    padded = pad and not snug
+    step = column_step if pad else 1
 
     cell = None
     if ties and direct and rowwise and model.n_predictors == 1:
@@ -112,11 +112,11 @@ def lay_out(
         parts = [
             part
             for k in range(model.n_predictors)
-            for part in _predictor_parts(model, room, table, rows, k, solver, dense, padded, chunk)
+            for part in _predictor_parts(model, room, table, rows, k, solver, dense, step, chunk)
         ]
     else:
         every, dense = list(range(len(model.terms))), True
-        parts = [tabled(model, table, rows, 0, every, _width(model, room, every, padded), cell)]
+        parts = [tabled(model, table, rows, 0, every, _width(model, room, every, step), cell)]
     source = np.concatenate([part.source for part in parts])
     free = np.append(model.free, False)[source]
     if not has_intercept and (rowwise or direct):
@@ -163,7 +163,7 @@ def _predictor_parts(
     predictor: int,
     solver: str,
     dense: bool,
-    pad: bool,
+    step: int | None,
     chunk: int,
 ) -> list[Placed]:
     """One predictor's matrix, and then its stacks of smoothers."""
@@ -177,7 +177,7 @@ def _predictor_parts(
         parts[0].source[0] = model.spans[in_matrix[0]].start
         return parts
     terms = [model.terms[j] for j in in_matrix]
-    width = _width(model, room, in_matrix, pad and (dense or len(in_matrix) > 1))
+    width = _width(model, room, in_matrix, step if dense or len(in_matrix) > 1 else 1)
     if solver == "direct" and not dense and all(term.parametric for term in terms):
         cell = distinct_rows(terms, table, sizes.TABLED_ROWS)
         if cell is not None:  # as with factors alone
@@ -185,10 +185,10 @@ def _predictor_parts(
     return [merged(model, table, rows, predictor, in_matrix, width), *parts]
 
 
-def _width(model: Model, room: Model, chosen: list[int], pad: bool) -> int:
+def _width(model: Model, room: Model, chosen: list[int], step: int | None) -> int:
     """That of the matrix for some terms."""
     width = max(len(matrix_source(one, chosen)) for one in (model, room))
-    return max(sizes.padded_columns(width) if pad else width, 1)
+    return max(sizes.round_up(width, step) if step else sizes.padded_columns(width), 1)
 
 
 def _constants(model: Model, source: np.ndarray) -> np.ndarray:

@@ -114,7 +114,7 @@ def batch_layout(
         rows=sizes.padded_rows(rows),
         dense=shares and rows * model.size <= sizes.BATCH_DENSE_CELLS,
         ties=True,
-        snug=not shares and count * rows >= sizes.LONG_RUN,
+        column_step=1 if not shares and count * rows >= sizes.LONG_RUN else None,
     )
     design = layout.design
     if shares:

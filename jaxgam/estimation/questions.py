@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgam.bases.base import Covariates
+from jaxgam.bases.base import Basis, Covariates
 from jaxgam.bases.parametric import Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.estimation import screen
 from jaxgam.estimation.layout import DIRECT_SIZE, Layout
-from jaxgam.estimation.residuals_along import fine_bins
+from jaxgam.estimation.stacks import padded_arguments
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
+from jaxgam.inference.patterns import fine_bins
 from jaxgam.inference.reports import Effect, Maps, Probes, Questions, Terms
 from jaxgam.runtime.sizes import round_up
 
@@ -26,6 +28,7 @@ class Labels(NamedTuple):
     coef: list[str]
     edf: list[str]
     p_values: list[list[str]]
+    probed: list[int]  # the positions of those terms
 
     def of(self, found: Any, rows: slice, valid: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
         """Some members' figures by kind and name; NaN for those that are not ``valid``."""
@@ -51,20 +54,15 @@ def compiles(model: Model) -> bool:
     return model.size <= DIRECT_SIZE and all(term.basis.direct for term in model.terms)
 
 
-def padded_size(model: Model) -> int:
-    """Of the model's coefficients in `Maps`."""
-    return round_up(1 + model.size, STEP)
-
-
 def maps(layout: Layout) -> Maps:
     model, design = layout.model, layout.design
-    size, held = padded_size(model), slice(1, 1 + model.size)
+    size = round_up(1 + max(model.size, design.free.size + len(model.terms)), STEP)
+    held = slice(1, 1 + model.size)
     starts = np.array([span.start for term, span in model if term.centred], int)
     found: Any = Maps(
         np.zeros((design.free.size, size)),
         np.zeros((size, design.free.size)),
         *np.zeros((3, len(starts), size)),
-        np.zeros((len(design.lam), size)),
         np.zeros(size, bool),
     )
     canonical = model.canonical(np.eye(model.size))
@@ -73,16 +71,18 @@ def maps(layout: Layout) -> Maps:
     found.holders[:, held] = canonical[:, starts].T
     for row, span in enumerate(span for term, span in model if term.centred):
         found.centred[row, held][span], found.constants[row, 1 + span.start] = 1, 1
-    for (term, span), slot in zip(model, model.slots, strict=True):
-        if term.lam:
-            found.penalty[slot, held][:, span] = term.basis.penalty
-            found.flat[held][span] = term.basis.flat
+    for term, span in model:
+        found.flat[held][span] = term.basis.flat
     return found
+
+
+def _width(size: int, least: int) -> int:
+    return round_up(max(size, least), STEP if size <= 4 * STEP else 2 * STEP)
 
 
 def _positions(rows: list[np.ndarray], least: int = 1) -> Any:
     """Positions in the model's coefficients, as `Maps` counts them, in rows of one length."""
-    found = np.zeros((len(rows), round_up(max(least, *map(len, rows)), STEP)), np.int32)
+    found = np.zeros((len(rows), _width(max(map(len, rows)), least)), np.int32)
     for row, own in zip(found, rows, strict=True):
         row[: len(own)] = 1 + own
     return found
@@ -100,10 +100,9 @@ def kind(model: Model, index: int) -> int:
     return ((term.basis.size - 1) // NARROW).bit_length()
 
 
-def questions(
-    study: Study, layout: Layout, tests: bool, probed: list[int]
-) -> tuple[Questions, Labels]:
-    """For the table, perhaps without its tests, and for the knots of some terms."""
+def questions(study: Study, layout: Layout, tests: bool, probes: bool) -> tuple[Questions, Labels]:
+    """For the table, perhaps without its tests, and perhaps for the knots too."""
+    probed = screen.probed(layout.model) if probes else []
     model, chosen = layout.model, layout.model.chosen
     shown = [j for j, term in enumerate(model.terms) if term.inputs]
     named = model.named(study.family.has_intercept)
@@ -127,40 +126,52 @@ def questions(
         _probes(study, layout, probed) if probed else None,
     )
     labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
-    return asked, Labels(list(named), labels[0], labels[1:])
+    return asked, Labels(list(named), labels[0], labels[1:], probed)
+
+
+def _owned(model: Model, chosen: list[int]) -> np.ndarray:
+    """Which coefficients are each term's, with one more for the design's padding."""
+    owned = np.zeros((len(chosen), model.size + 1))
+    for row, j in zip(owned, chosen, strict=True):
+        row[model.spans[j]] = 1
+    return owned
 
 
 def _edf_owners(layout: Layout, shown: list[int]) -> tuple[Any, Any]:
-    model = layout.model
-    owners = np.zeros((len(shown), model.size + 1))
-    for row, j in zip(owners, shown, strict=True):
-        row[model.spans[j]] = 1
-    shared, projector, _ = model.shared_lines
+    owners, (shared, projector, _) = _owned(layout.model, shown), layout.model.shared_lines
     of_shared = owners[:, shared] @ np.diag(projector)
     owners[:, shared] = 0
     return owners[:, layout.source], of_shared
 
 
 def _probes(study: Study, layout: Layout, probed: list[int]) -> Probes:
-    table, rows = study.rows.table, len(study.rows.y)
-    terms, shape = [layout.model.terms[j] for j in probed], (len(probed), layout.design.rows)
-    bins, scales, cells = np.zeros(shape, np.int32), np.zeros(shape), 1
-    for term, own_bins, scale in zip(terms, bins, scales, strict=True):
-        scale[:rows] = 1 if term.by is None else term.scale(table)
+    table, rows = study.rows.table, layout.design.rows
+    terms = [layout.model.terms[j] for j in probed]
+    bins, scales, cells = np.zeros((len(terms), rows), np.int32), np.ones((len(terms), rows)), 1
+    for term, own_bins, own_scale in zip(terms, bins, scales, strict=True):
+        (x, *_), scale = padded_arguments(term, table, rows)
+        own_scale[:] = 1 if scale is None else scale
         if isinstance(term.basis, PiecewiseBasis):
-            own_bins[:rows] = fine_bins(term.basis, table[term.inputs[0]])
+            own_bins[:] = fine_bins(*term.basis.locate(x))  # type: ignore[arg-type]
             cells = max(cells, len(term.basis.table))
-    predictors = np.array([term.predictor for term in terms])
-    return Probes(predictors, bins, scales, np.zeros(round_up(cells, STEP), bool))  # type: ignore[arg-type]
+    owned = _owned(layout.model, probed)[:, layout.source]
+    parts: Any = np.array([term.predictor for term in terms]), bins, scales, owned
+    return Probes(*parts, np.zeros(round_up(cells, NARROW), bool))  # type: ignore[arg-type, call-arg]
+
+
+def effect_values(basis: Basis, x: Covariates, present: np.ndarray, derivative: int) -> np.ndarray:
+    """`Effect.values`."""
+    values = np.zeros((round_up(len(present), EFFECT_POINTS), _width(basis.size, EFFECT_WIDTH)))
+    columns = basis.evaluate(x, np.eye(basis.size), derivative)
+    values[: len(present), : basis.size] = columns * present[:, None]
+    return values
 
 
 def effect(model: Model, index: int, x: Covariates, present: np.ndarray, derivative: int) -> Effect:
     """For one term at those of x that are ``present``, as `Functionals.effect` shows it."""
     term, span = model.terms[index], model.spans[index]
     positions = _positions([np.arange(span.start, span.stop)], EFFECT_WIDTH)[0]
-    values = np.zeros((round_up(len(present), EFFECT_POINTS), len(positions)))
-    columns = term.basis.evaluate(x, np.eye(term.basis.size), derivative)
-    values[: len(present), : term.basis.size] = columns * present[:, None]
+    values = effect_values(term.basis, x, present, derivative)
     estimated = _estimated(model, index)
     chosen = model.chosen[model.slots[index]].any() and len(estimated) > 0
     less_means = isinstance(term.basis, Parametric) and not (derivative or term.basis.has_factor)

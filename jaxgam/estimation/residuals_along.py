@@ -15,7 +15,7 @@ from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.estimation.binned_fit import by_reml
 from jaxgam.estimation.solution import Solution
 from jaxgam.formula.study import Study
-from jaxgam.inference.patterns import FINE_PARTS, patterns
+from jaxgam.inference.patterns import FINE_PARTS, fine_bins, patterns
 
 # Dependence is what a spline richer than any fit's still leaves between neighbouring bins.
 FEWEST_BINS, MOST_BINS, RICH_KNOTS = 30, 640, 160
@@ -122,7 +122,8 @@ class Residuals:
 
     def patterns(self) -> tuple[float, float]:
         """Normal scores for the likeness of residuals that share a coarse bin, and a fine one."""
-        bins: Any = fine_bins(self.basis, self.x)
+        located: Any = self.basis.locate(self.x)
+        bins = fine_bins(*located)
         coarse, fine = patterns(bins, FINE_PARTS * len(self.basis.table), self.score)  # type: ignore[arg-type]
         return float(coarse), float(fine)
 
@@ -219,12 +220,6 @@ class Residuals:
         inflation = _typical(sums**2 / spare / local)
         p_value = float(special.fdtrc(count - knots, len(self.x) - count, inflation))
         return Noise(variance, inflation, p_value, knots)
-
-
-def fine_bins(basis: PiecewiseBasis, x: np.ndarray) -> np.ndarray:
-    """Each x's bin, with `FINE_PARTS` to a cell."""
-    cell, position = basis.locate(x)
-    return FINE_PARTS * cell + (FINE_PARTS * position).astype(np.intp).clip(0, FINE_PARTS - 1)
 
 
 def _is_lumpy(study: Study) -> bool:

@@ -15,12 +15,12 @@ def probed(model: Model) -> list[int]:
     return [j for j, _ in (*knots.splines(model), *knots.surfaces(model))]
 
 
-def in_doubt(model: Model, lam: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """For each member, from its lam and its `Figures.probed`."""
-    doubtful = np.zeros(len(lam), bool)
+def in_doubt(model: Model, found: np.ndarray) -> np.ndarray:
+    """For each member, from its `Figures.probed`."""
+    doubtful = np.zeros(len(found), bool)
     for column, j in enumerate(probed(model)):
-        term, (weight, coarse, fine) = model.terms[j], found[:, column].T
-        df = knots.rough_df(term, lam[:, model.slots[j]], weight) / MARGIN
+        term, (taken, coarse, fine) = model.terms[j], found[:, column].T
+        df = (term.basis.size - 1 - taken) / MARGIN
         if not isinstance(term.basis, PiecewiseBasis):
             doubtful |= df > knots.ROUGH_MARGIN * knots.FULL_SURFACE * term.basis.size
         elif not np.isnan(term.lam[0]):

@@ -34,7 +34,7 @@ class Placed(NamedTuple):
 
 def padded_arguments(term: Term, table: Table, rows: int) -> tuple[Covariates, np.ndarray | None]:
     """A term's covariates and its scale, padded."""
-    padded = {key: sizes.pad_rows(table[key], rows) for key in term.keys or (ROWS,)}
+    padded = {key: sizes.pad_rows(table[key][:rows], rows) for key in term.keys or (ROWS,)}
     return term.covariates(padded), term.scale(padded)
 
 

@@ -22,7 +22,7 @@ BINNED_ITERATIONS = 40  # with binned cross products, which cannot see a near-ex
 LEAN_WIDTH = 16  # numbers for each row that a member needs, unless it forms its own Hessian
 
 # From members' indices to the fields of `Inputs` in which they differ. They may also have their own
-# "design", "family" or "copies".
+# "design", "family", "filling" or "copies".
 OwnInputs = Callable[[np.ndarray], dict[str, Any]]
 
 
@@ -50,6 +50,8 @@ class Job(NamedTuple):
         """The job of a member with these `OwnInputs`."""
         fields = dict(fields)
         design, family = fields.pop("design", self.design), fields.pop("family", self.family)
+        if "filling" in fields:
+            design = design.filled(fields.pop("filling"))
         if "copies" in fields:
             design = design.repeated(fields.pop("copies"))
         if self.shared:  # so that the start is worked out once for a whole chunk
@@ -68,17 +70,21 @@ def fit_member(job: Job, own: dict[str, Any], settings: Settings) -> Members:
     return Members(state.coef, theta, *parts)  # type: ignore[arg-type]
 
 
-def run_on(design: Design, task: Task, shared: Any, own: Any, count: int, rowwise: bool) -> Any:
-    """`run_members` for work on a design, with as much effort from XLA as that repays."""
-    width = design.free.size if task.factors and not design.scatters else LEAN_WIDTH
-    effort = programs.FULL if design.scatters or not rowwise else programs.MOSTLY_PRODUCTS
-    if count * design.rows >= sizes.LONG_RUN:
+def run_on(job: Job, task: Task, shared: Any, own: Any, count: int, work: int = 0) -> Any:
+    """`run_members` on a job's design, with as much effort from XLA as that repays.
+
+    ``work`` is the rows of all the members that will share the program, if these are only some.
+    """
+    design, plain = job.design, job.family.rowwise and not job.design.scatters
+    effort = programs.MOSTLY_PRODUCTS if plain else programs.FULL
+    if max(work, count * design.rows) >= sizes.LONG_RUN:
         small = design.rows <= sizes.SMALL_MEMBER and design.lam.dtype == np.float64
-        effort = programs.SMALL_MEMBERS if small else programs.FULL
+        effort = programs.SMALL_MEMBERS if small and task.factors else programs.FULL
+    width = design.free.size if task.factors and not design.scatters else LEAN_WIDTH
     return run_members(task, shared, own, count, design.rows * width * len(design.constant), effort)
 
 
-def fit_batch(job: Job, own: OwnInputs, count: int, settings: Settings) -> Members:
+def fit_batch(job: Job, own: OwnInputs, count: int, settings: Settings, work: int = 0) -> Members:
     """Fit ``count`` members, in the precision that is in force.
 
     The first attempt may take short cuts: a shared Hessian, bins, or few iterations. Whoever it
@@ -87,8 +93,7 @@ def fit_batch(job: Job, own: OwnInputs, count: int, settings: Settings) -> Membe
 
     def attempt(job: Job, indices: np.ndarray) -> Members:
         task = Task(fit_member, settings, factors=job.shared is None)
-        rowwise = job.family.rowwise
-        return run_on(job.design, task, job, lambda some: own(indices[some]), len(indices), rowwise)
+        return run_on(job, task, job, lambda some: own(indices[some]), len(indices), work)
 
     in_step = not Task(fit_member, factors=job.shared is None).takes_turns
     cap = BINNED_ITERATIONS if job.design.binned else FIRST_CAP if in_step else job.max_iter

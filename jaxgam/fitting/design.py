@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from jaxgam.linalg.segments import gather
 from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.piecewise import Piecewise
 from jaxgam.smoothers.protocol import pytree, static
@@ -51,6 +52,32 @@ class Stack:
 
 
 @pytree
+class Curve:
+    """Some columns of a predictor's matrix, held as `Piecewise` holds them."""
+
+    cell: Array
+    position: Array
+    table: Array
+    start: Array  # the first column
+    predictor: int = static()
+
+    def columns(self) -> Array:
+        values = gather(self.table[:, -1], self.cell)
+        for power in reversed(range(self.table.shape[1] - 1)):
+            values = values * self.position[:, None] + gather(self.table[:, power], self.cell)
+        return values
+
+
+class Filling(NamedTuple):
+    """What a member with rows and knots of its own puts in a design of one matrix a predictor."""
+
+    parametric: tuple[Array, ...]  # each predictor's first columns
+    curves: tuple[Curve, ...]  # in the order of their columns
+    penalty: Array
+    lam_unit: Array
+
+
+@pytree
 class Design:
     """The terms of a model, ready for `local_scoring`. Make one with `jaxgam.design`.
 
@@ -73,6 +100,21 @@ class Design:
     binned: bool = static(default=False)  # cross products between terms use narrow bins
     lone: bool = static(default=False)  # one smoother with no penalty is the whole fit
     copies: Array | None = None  # (p,): see `repeated`
+
+    def filled(self, filling: Filling) -> "Design":
+        """The design with another member's columns and penalties."""
+        stacks = []
+        for stack, first in zip(self.stacks, filling.parametric, strict=True):
+            curves = [one for one in filling.curves if one.predictor == stack.predictor]
+            size, spare = stack.smoother.size, sum(one.table.shape[-1] for one in curves[-1:])
+            matrix = jnp.pad(first, ((0, 0), (0, size + spare - first.shape[1])))
+            for curve in curves:  # each covers the padding of the one before
+                matrix = lax.dynamic_update_slice_in_dim(matrix, curve.columns(), curve.start, 1)
+            smoother = replace(stack.smoother, columns=matrix[None, :, :size])
+            stacks.append(replace(stack, smoother=smoother))
+        return replace(
+            self, stacks=tuple(stacks), penalty=filling.penalty, lam_unit=filling.lam_unit
+        )
 
     def repeated(self, copies: Array) -> "Design":
         """The design in which each level of a random effect stands for so many of its kind.

@@ -19,6 +19,7 @@ from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.names import escape_name
 from jaxgam.formula.parse import Parsed, parse, parse_all
+from jaxgam.formula.smooths import spline
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
 from jaxgam.formula.terms import ROWS, Call, Term, key, read_call
 from jaxgam.formula.variables import Encoding, Table, Variable, warn_of_lookalikes
@@ -28,6 +29,7 @@ _ALONE = {"lo": {"ties": "count"}, "supsmu": {"ties": "count"}}
 
 
 Defaults = Mapping[str, Mapping[str, Any]]  # options, by the name of a kind of term
+KnotRules = dict[tuple[int, str], tuple[Any, Any]]  # k and df, by a predictor and a variable
 
 
 class _Predictor(NamedTuple):
@@ -101,8 +103,7 @@ def read_study(
 
     predictors += _implied_predictors(family, predictors)
     offsets += [[]] * (len(predictors) - len(offsets))
-    dropped = np.sum(~values.complete)
-    notes = [f"{dropped} rows with missing values were dropped."] if dropped else []
+    notes = note_of_dropped(values.complete)
     terms = _terms(predictors, variables, rows, family, notes)
     # With a line for each row or more, only a penalty on the lines makes the model estimable.
     if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
@@ -125,6 +126,26 @@ def read_study(
         labels=frame.labels(),
     )
     return study.with_terms([term.shrunk() for term in study.model.terms]) if select else study
+
+
+def note_of_dropped(complete: np.ndarray) -> list[str]:
+    dropped = np.sum(~complete)
+    return [f"{dropped} rows with missing values were dropped."] if dropped else []
+
+
+def knot_rules(formula: str | Sequence[str], frame: Frame, context: Mapping[str, Any]) -> KnotRules:
+    """The rules of the smooths, if all are plain splines of one variable; or else none."""
+    rules: KnotRules = {}
+    predictors = _read_formulas(_as_formulas(formula), frame, context, False, None)
+    for predictor, (_, terms) in enumerate(predictors):
+        for call in (call for term in terms for call in term if call.builder):
+            options = dict(zip(["df"], call.arguments, strict=False)) | call.options
+            plain = call.builder is spline and options.keys() <= {"k", "df", "lam"}
+            if not plain or len(call.needs) > 1 or isinstance(options.get("k"), str):
+                return {}
+            k = options.get("k")
+            rules[predictor, key(*call.needs[0])] = k and int(k), options.get("df")
+    return rules
 
 
 def _label(source: str) -> str:

@@ -9,6 +9,11 @@ from jaxgam.linalg.segments import scatter
 COARSE_PARTS, FINE_PARTS = 4, 32  # bins between two knots: for a missed curve, and for a series
 
 
+def fine_bins(cell: Array, position: Array) -> Array:
+    """The bin of each position in a spline's cell."""
+    return FINE_PARTS * cell + (FINE_PARTS * position).astype(cell.dtype).clip(0, FINE_PARTS - 1)
+
+
 def patterns(bins: Array, count: int, score: Array) -> tuple[Array, Array]:
     """Normal scores for the likeness of residuals that share a coarse bin, and a fine one.
 

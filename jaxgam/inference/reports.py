@@ -29,7 +29,6 @@ class Maps(NamedTuple):
     centred: Array  # (centred terms, size): which coefficients are each one's
     constants: Array  # the same shape: which of them is its constant
     holders: Array  # and the coefficients that take its mean
-    penalty: Array  # (m, size)
     flat: Array  # (size,): the lines, which only ``select`` penalizes
 
 
@@ -46,6 +45,7 @@ class Probes(NamedTuple):
     predictor: Array  # (terms,)
     bins: Array  # (terms, n): along a spline's variable, `FINE_PARTS` to a cell
     scale: Array  # (terms, n): of `by`
+    owned: Array  # (terms, p): which of the design's coefficients are each one's
     cells: Array  # its length is the most cells of any
 
 
@@ -66,7 +66,7 @@ class Figures(NamedTuple):
     edf: Array
     df_residual: Array
     p_values: tuple[Array, ...]  # for the unpenalized terms if there are any, then the smooths
-    probed: Array | None  # (terms, 3): the total weight, and the coarse and fine pattern
+    probed: Array | None  # (terms, 3): the df that the penalty takes, roughly, and `patterns`
 
 
 class Effect(NamedTuple):
@@ -85,8 +85,8 @@ class _Member(NamedTuple):
     design: Covariance
     reported: Array  # (size, p)
     means: Array  # (size,): of the model's columns, over the member's rows
-    penalty: Array  # (size,): at its lam
-    flat: Array
+    penalty: Array  # (p,): at its lam
+    maps: Maps
 
     @property
     def estimate(self) -> Array:
@@ -101,7 +101,7 @@ class _Member(NamedTuple):
         whole = self.design
         signal = whole.signal / jnp.where(whole.scale > 0, jnp.sqrt(whole.scale), jnp.nan)
         own = spectrum.marginal(whole.gram, whole.inverse, signal, self.reported[estimated])
-        penalty, flat = self.penalty[estimated], self.flat[estimated]
+        penalty, flat = (self.penalty @ self.maps.to_design)[estimated], self.maps.flat[estimated]
         return spectrum.spectrum(own.gram, own.signal, penalty, flat), own.follow
 
 
@@ -121,7 +121,7 @@ def _member(job: Job, fields: dict[str, Any], maps: Maps) -> _Member:
     own_means = maps.centred * sums / jnp.where(totals > 0, totals, 1)[:, None]
     reported = maps.balanced + (maps.holders - maps.constants).T @ (own_means @ maps.balanced)
     means = sums / jnp.sum(inputs.weights)
-    return _Member(job, eta, whole, reported, means, lam @ maps.penalty, maps.flat)
+    return _Member(job, eta, whole, reported, means, lam @ design.penalty, maps)
 
 
 def _each(function: Callable[[Any], Any], terms: Any) -> Any:
@@ -161,13 +161,14 @@ def _probed(member: _Member, probes: Probes) -> Array:
     data = refreshed(problem, point, None).data
     expansion = family.expand(data, member.eta, point.theta, held=True)
 
-    def probe(term: tuple[Array, Array, Array]) -> Array:
-        predictor, bins, scale = term
+    def probe(term: tuple[Array, ...]) -> Array:
+        predictor, bins, scale, owned = term
         weight = jnp.abs(expansion.own_weights[predictor]) @ scale**2
+        taken = owned @ jnp.where(member.penalty > 0, 1 / (1 + weight / member.penalty), 0)
         count = FINE_PARTS * len(probes.cells)
-        return jnp.stack([weight, *patterns(bins, count, expansion.score[predictor] * scale)])
+        return jnp.stack([taken, *patterns(bins, count, expansion.score[predictor] * scale)])
 
-    return _each(probe, probes[:3])
+    return _each(probe, probes[:4])
 
 
 class Errors(NamedTuple):

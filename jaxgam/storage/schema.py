@@ -14,6 +14,7 @@ from jaxgam.bases.parametric import Parametric, RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.ranked import CustomBasis, RankedBasis
 from jaxgam.bases.shaped import ShapedBasis
+from jaxgam.bases.spline_sets import SplineSet
 from jaxgam.bases.splines import ExactSplineBasis
 from jaxgam.bases.surfaces import Tensor, ThinPlate
 from jaxgam.estimation.functionals import Functionals
@@ -114,7 +115,10 @@ KINDS = {
         "findings=_findings doubts=_doubts by=_by",
         makes_fits=True,
     ),
-    "cohort": _kind(None, "study positions members"),
+    "cohort": _kind(None, "study positions responses kin members=estimates"),
+    "kin": _kind(None, "partition splines"),
+    "partition": _kind(None, "study=whole groups=codes"),
+    "spline_set": _kind(SplineSet, "knots polynomials=table penalty lam_unit"),
     "findings": _kind(None, "figures known"),
     "responses": _kind(None, "study matrices"),
     # Extensions.

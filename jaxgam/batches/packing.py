@@ -1,0 +1,148 @@
+"""Laying cohorts out as packs. Groups are padded to a few sizes, so that they share programs."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgam.batches.cohorts import Cohort
+from jaxgam.batches.kin import Kin
+from jaxgam.batches.packs import Pack
+from jaxgam.estimation import questions, screen
+from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
+from jaxgam.estimation.members import batch_layout, padded_fields
+from jaxgam.estimation.stacks import stack_padded
+from jaxgam.estimation.stages import Options, plan
+from jaxgam.fitting.batch import Job
+from jaxgam.fitting.design import Curve, Filling
+from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
+from jaxgam.runtime import sizes
+
+COLUMN_STEP = 8  # a group's matrix, and each curve in it, is padded to a multiple of this
+
+
+def packs(cohorts: Sequence[Cohort], options: Options) -> Iterator[Pack]:
+    """A cohort of kin may be split between several."""
+    yield from (on_one_design(one) for one in cohorts if one.responses is not None)
+    groups = [one for one in cohorts if one.responses is None]
+    padded = sizes.shared_rows([count for one in groups for count in _row_counts(one)])
+    work, start = sum(padded), 0
+    single: dict[tuple[int, Hashable], list[Cohort]] = {}
+    for cohort in groups:
+        rows, start = np.array(padded[start : start + len(cohort)]), start + len(cohort)
+        for size in np.unique(rows).tolist():
+            if cohort.kin:
+                yield _of_kin(cohort.take(rows == size), size, work)
+            else:
+                single.setdefault((size, _likeness(cohort.study, options)), []).append(cohort)
+    for (size, _), alike in single.items():
+        yield from _stacks(alike, size)
+
+
+def _row_counts(cohort: Cohort) -> list[int]:
+    if cohort.kin:
+        return cohort.kin.partition.counts[cohort.positions].tolist()
+    return [len(cohort.study.rows.y)]
+
+
+def _job(study: Study, layout: Layout) -> Job:
+    return Job(layout.design, study.family, padded_inputs(study, layout, study.model.lam), 0)
+
+
+def on_one_design(cohort: Cohort) -> Pack:
+    """Members on the rows of the cohort's study, with their own responses if it has those."""
+    study = cohort.study
+    layout = batch_layout(study, study.model, "direct", len(cohort)).unbinned()
+
+    def fields(indices: np.ndarray) -> dict[str, Any]:
+        return padded_fields(study, layout, cohort.differences(indices))
+
+    return Pack([cohort], [layout], _job(study, layout), fields, 0)
+
+
+def _group_layout(study: Study, rows: int, room: Model | None = None) -> Layout:
+    shape: dict[str, Any] = {"rows": rows, "dense": True, "room": room, "column_step": COLUMN_STEP}
+    return lay_out(study.model, study.rows.table, "direct", study.family, **shape)
+
+
+def _likeness(study: Study, options: Options) -> Hashable:
+    """What groups must share for one program to fit them and to report on them."""
+    leaves, family = jax.tree.flatten(study.family)
+    terms = tuple(
+        (term.predictor, term.centred, len(term.lam), questions.kind(study.model, j))
+        for j, term in enumerate(study.model.terms)
+    )
+    probes = bool(screen.probed(study.model))
+    return family, *map(np.shape, leaves), terms, probes, plan(study, options)[0].settings
+
+
+def _stacks(groups: list[Cohort], rows: int) -> Iterator[Pack]:
+    """Groups that were read one by one, each with a design of its own."""
+    room = max((one.study.model for one in groups), key=lambda model: model.size)
+    most = max(sizes.STACKED_CELLS // (rows * sizes.padded_columns(room.size)), 1)
+    for start in range(0, len(groups), most):
+        by_shape: dict[Hashable, dict[Cohort, Layout]] = {}
+        for cohort in groups[start : start + most]:
+            layout = _group_layout(cohort.study, rows, room)
+            shape = jax.tree.structure(layout.design), layout.design.members.shape
+            by_shape.setdefault(shape, {})[cohort] = layout
+        yield from map(_stack, by_shape.values())
+
+
+def _stack(layouts: dict[Cohort, Layout]) -> Pack:
+    jobs = [_job(cohort.study, layout) for cohort, layout in layouts.items()]
+
+    def fields(indices: np.ndarray) -> dict[str, Any]:
+        design, family, inputs = jax.tree.map(stack_padded, *(jobs[i][:3] for i in indices))
+        return {"design": design, "family": family, **inputs._asdict()}
+
+    return Pack(list(layouts), list(layouts.values()), jobs[0], fields, 0)
+
+
+def _of_kin(cohort: Cohort, size: int, work: int) -> Pack:
+    """One design, which each member fills with its own rows and curves."""
+    kin, study = cohort.kin, cohort.study
+    assert kin is not None
+    whole, like = kin.partition.whole, study.without(np.arange(len(study.rows.y)) > 0)
+    layout = _group_layout(like, size)
+
+    def fields(indices: np.ndarray) -> dict[str, Any]:
+        rows, real = kin.partition.padded_rows(cohort.positions[indices], size)
+        table, y, weights = whole.rows.take(rows)
+        own = {"y": y, "weights": weights * real, "observations": 1.0 * real.sum(axis=1)}
+        if study.family.needs_precision:
+            own["precision"] = own["weights"]
+        offset = study.offset(table).swapaxes(0, 1)
+        return own | {"offset": offset, "filling": _filling(kin.take(indices), layout, table)}
+
+    return Pack([cohort], [layout], _job(like, layout), fields, work)
+
+
+def _filling(kin: Kin, layout: Layout, table: dict[str, np.ndarray]) -> Filling:
+    """The table has a row of values for each member."""
+    model, design = layout.model, layout.design
+    count, rows = next(iter(table.values())).shape
+    flat = {key: values.ravel() for key, values in table.items()}
+    parametric = []
+    for predictor, aliasing in enumerate(model.aliasing):
+        own = [term for term in model.terms if term.parametric and term.predictor == predictor]
+        columns = np.hstack([term.basis.columns(term.covariates(flat)) for term in own])
+        parametric.append((columns @ aliasing.whitening).reshape(count, rows, -1))
+
+    penalty = np.zeros((count, *design.penalty.shape))
+    lam_unit, curves = np.tile(design.lam_unit, (count, 1)), []
+    firsts = np.cumsum([0, *(stack.smoother.size for stack in design.stacks)])
+    for j, each in kin.splines.items():
+        term, span, slot = model.terms[j], model.spans[j], model.slots[j]
+        places = np.flatnonzero((layout.source >= span.start) & (layout.source < span.stop))
+        kept = layout.source[places] - span.start
+        penalty[:, slot, places], lam_unit[:, slot] = each.penalty[..., kept], each.lam_unit
+        width = sizes.round_up(len(kept), COLUMN_STEP)
+        cubics = np.zeros((count, width + 2, 4, width))
+        cubics[:, : len(each.table[0]), :, : len(kept)] = each.table[..., kept[0] :]
+        cell, position = each.locate(table[term.inputs[0]], np.arange(count)[:, None])
+        start = np.full(count, places[0] - firsts[term.predictor], np.int32)
+        curves.append(Curve(cell.astype(np.int32), position, cubics, start, term.predictor))
+    return Filling(tuple(parametric), tuple(curves), penalty, lam_unit)
