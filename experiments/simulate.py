@@ -39,6 +39,30 @@ def respond(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarra
     return eta + rng.standard_normal(eta.shape)
 
 
+def counts(members: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x, and negative binomial responses of 1,000 rows with their predictors, members first.
+
+    Every second four are sparse, with typical means from 0.02 to 0.4; the others' are 1 to 20.
+    """
+    rng = np.random.default_rng(seed)
+    x, each = rng.random(1000), (members, 1)
+    shapes = np.stack([effect(x) for effect in EFFECTS])
+    shapes = (shapes - shapes.mean(1, keepdims=True)) / np.maximum(shapes.std(1), 1e-9)[:, None]
+    level = rng.uniform(0, 3, each) - 4 * (np.arange(members)[:, None] // 4 % 2)
+    eta = level + rng.uniform(0.2, 1, each) * shapes[np.arange(members) % 4]
+    theta = np.exp(rng.uniform(0, 2, each))
+    return x, rng.negative_binomial(theta, theta / (theta + np.exp(eta))).astype(float), eta
+
+
+def groups(count: int, seed: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Groups of 50 to 1,000 rows, each with a wave of its own size and phase; and the means."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(count), rng.integers(50, 1001, count))
+    x, size, phase = rng.random(len(group)), rng.uniform(0.2, 1, count), rng.uniform(0, 6, count)
+    mean = size[group] * np.sin(6 * x + phase[group])
+    return {"x": x, "group": group, "y": mean + rng.normal(0, 0.5, len(x))}, mean
+
+
 MODELS = ("cox", "ordinal", "multinomial", "gaussian_location_scale")
 
 

@@ -1,11 +1,13 @@
 """Bootstrap replicates of a fit, and bands from them."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
@@ -15,8 +17,9 @@ from jaxgam.batches.replicate import Replicate
 from jaxgam.batches.resampling import Resampler
 from jaxgam.errors import check_choice, check_count, check_level
 from jaxgam.estimation import distribution
-from jaxgam.estimation.members import fit_members, report_failures
+from jaxgam.estimation.members import Base, fit_members, report_failures
 from jaxgam.formula.variables import take
+from jaxgam.results import diagnostics
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.drawing import draw_band, name_axes, panels
@@ -31,7 +34,12 @@ SHIFTED_AT_ONCE = 256  # replicates
 
 
 def bootstrap(resampler: Resampler, n: int, reselect: bool, as_fit: AsFit) -> "Bootstrap":
-    analysis, base, count = resampler.analysis, resampler.analysis.as_base(), check_count(n, "n")
+    analysis, count = resampler.analysis, check_count(n, "n")
+
+    def curvature() -> tuple[np.ndarray, float]:
+        return analysis.posterior.unreported_root, diagnostics.leverage(analysis).max()
+
+    base = Base(analysis.solution, curvature)
     # Resampled rows tell nothing new of the variance of a random effect that had to be redrawn.
     held = () if resampler.kind == "parametric" else resampler.redrawn
     study = analysis.study.with_lam(analysis.solution.lam, held if reselect else None)
@@ -94,15 +102,21 @@ class Bootstrap(Batch):
             k: float(v.std(ddof=1)) for k, v in self._base.functionals.named(self._kept).items()
         }
 
+    @cached_property
+    def _shrinkage(self) -> tuple[np.ndarray, Generator]:
+        """Draws of the bias, which all the bands share, and their generator after them."""
+        moving, redrawn = self._resampler.moving, self._resampler.redrawn
+        # A level that moves with its cluster has the same rows in every replicate.
+        factors = self._base.posterior.bias_factor((*moving, *redrawn)), self._base.posterior.own_factor(moving)
+        factor, rng = np.hstack(factors), np.random.default_rng([self._resampler.seed, 0, 1])
+        return factor @ rng.standard_normal((factor.shape[1], self._usable.sum())), rng
+
     def _bias(self, index: int | None) -> np.ndarray:
         """Draws of the error that resampling cannot show, in the covariance's own model."""
-        posterior, moving = self._base.posterior, self._resampler.moving
+        posterior, (shrinkage, rng) = self._base.posterior, self._shrinkage
         of_lam = posterior.lam_factor if index is None else posterior.lam_error(index)
-        shrinkage = posterior.bias_factor(without=(*moving, *self._resampler.redrawn))
-        # A level that moves with its cluster has the same rows in every replicate.
-        factor = np.hstack([shrinkage, of_lam, posterior.own_factor(moving)])
-        rng = np.random.default_rng([self._resampler.seed, 0, 1])
-        return factor @ rng.standard_normal((factor.shape[1], self._usable.sum()))
+        noise = copy.deepcopy(rng).standard_normal((of_lam.shape[1], shrinkage.shape[1]))
+        return shrinkage + of_lam @ noise
 
     @one_blas_thread()
     def effect(

@@ -17,7 +17,7 @@ from jaxgam.batches.packing import on_one_design
 from jaxgam.errors import check_count
 from jaxgam.estimation import distribution, questions
 from jaxgam.estimation.layout import padded_inputs
-from jaxgam.estimation.members import batch_layout, fit_members, report_failures, usable
+from jaxgam.estimation.members import Base, batch_layout, fit_members, report_failures, usable
 from jaxgam.estimation.solution import solution_at
 from jaxgam.estimation.stages import Options, plan
 from jaxgam.families.base import by_row
@@ -126,7 +126,7 @@ def _grid(analysis: Analysis, lam: Mapping[str, Any]) -> np.ndarray:
 
 
 def path(analysis: Analysis, lam: Mapping[str, Any], as_fit: AsFit) -> Path:
-    grid, base, options = _grid(analysis, lam), analysis.as_base(), analysis.options
+    grid, base, options = _grid(analysis, lam), Base(analysis.solution), analysis.options
     study = analysis.study.with_lam(analysis.solution.lam)
     members = fit_members(study, options, lambda indices: {"lam": grid[indices]}, len(grid), base)
     report_failures(members.status, base)
@@ -182,9 +182,9 @@ def cross_validate(
         }
 
     members = fit_members(
-        study, analysis.options, differences, len(grid) * count, analysis.as_base()
+        study, analysis.options, differences, len(grid) * count, Base(analysis.solution)
     )
-    report_failures(members.status, analysis.as_base())
+    report_failures(members.status, Base(analysis.solution))
     losses = _held_out_losses(study, analysis.options, members, fold)
     given = {label: np.asarray(one, float) for label, one in (lam or {}).items()}
     return CrossValidation(

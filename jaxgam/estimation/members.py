@@ -33,7 +33,8 @@ class Base(NamedTuple):
     """A fit of the same model that every member is near."""
 
     solution: Solution
-    inverse_root: Callable[[], np.ndarray]  # a factor of its inverse Hessian, which costs time
+    # If they are near enough to share its Hessian: a factor of the inverse, and its top leverage.
+    curvature: Callable[[], tuple[np.ndarray, float]] | None = None
 
     @property
     def separated(self) -> bool:
@@ -76,9 +77,11 @@ def _run_stage(
     if near:
         solution = near.solution
         start = Start(layout.to_design(solution.coef), solution.theta, layout.lam(solution.lam))
-    if near and shares:
-        root = layout.to_design(near.inverse_root()) * layout.design.free[:, None]
-        shared = Shared(cast(root @ root.T, options.dtype), cast(layout.design, "float32"))
+    if near and near.curvature and shares:
+        root, leverage = near.curvature()
+        root = layout.to_design(root) * layout.design.free[:, None]
+        inverse, top = cast((root @ root.T, leverage), options.dtype)
+        shared = Shared(inverse, cast(layout.design, "float32"), top)
     common = padded_inputs(study, layout, stage.model.lam, start)
     common = common._replace(separated=np.asarray(bool(base and base.separated)))
 
@@ -130,9 +133,9 @@ def _shares_hessian(study: Study, stage: Stage, differences: Differences, base: 
     family = study.family
     lam_moves = stage.settings.method or np.isfinite(stage.model.targets).any()
     loss_moves = family.params or family.refreshes or base.separated
-    if stage.solver != "direct" or lam_moves or loss_moves:
+    if stage.solver != "direct" or lam_moves or loss_moves or not base.curvature:
         return False
-    return not {"lam", "copies"} & differences(np.zeros(1, int)).keys()
+    return "copies" not in differences(np.zeros(1, int))
 
 
 def padded_fields(study: Study, layout: Layout, fields: dict[str, Any]) -> dict[str, Any]:

@@ -219,7 +219,9 @@ def equations_solved(
     tolerance: Array | float = max(epsilon(step.coef) ** 0.75, least)
     if problem.prior is not None:  # the weak prior's parabolas close in only slowly
         tolerance = jnp.maximum(tolerance, LOOSE_TOLERANCE * separation.in_force(problem))
-    small = jnp.abs(step.decrement) <= tolerance * working.scale + working.floor
+    # Beside a solver's own tolerance, rounding counts only where the scale itself may be 0.
+    floor = working.floor if problem.family.has_scale or not solver.tolerance else 0
+    small = jnp.abs(step.decrement) <= tolerance * working.scale + floor
     return jnp.isfinite(step.decrement) & small
 
 

@@ -10,6 +10,9 @@ from jaxgam.fitting.state import Point, Problem, Step, WorkingModel
 from jaxgam.smoothers.protocol import pytree
 
 SHORTEST, LONGEST = 0.2, 2.5  # step lengths
+# A replicate that drops rows of high leverage has directions in which it is far flatter than the
+# shared Hessian. It lags there unseen, so above this leverage the tolerance falls steeply.
+SAFE_LEVERAGE = 0.04
 
 
 class _Last(NamedTuple):
@@ -34,6 +37,7 @@ class Shared:
 
     inverse: Array
     narrow: Design  # in float32
+    leverage: Array  # the greatest
 
     def start(self, problem: Problem, point: Point) -> _Last:
         zeros = jnp.zeros_like(point.coef)
@@ -48,6 +52,7 @@ class Shared:
         length = jnp.where(bend > 0, last.length * (last.direction @ last.gradient) / bend, 1)
         # Where this member's likelihood is flatter than the shared one, more is left to go.
         decrement = gradient @ direction * jnp.maximum(length, 1) ** 2
+        decrement *= jnp.maximum(self.leverage / SAFE_LEVERAGE, 1) ** 4
         length, zero = jnp.clip(length, SHORTEST, LONGEST), jnp.zeros((), dtype)
         change = length * direction
         return Step(

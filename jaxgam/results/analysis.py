@@ -11,7 +11,6 @@ from jaxgam.estimation import distribution
 from jaxgam.estimation.causes import slow_search
 from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
-from jaxgam.estimation.members import Base
 from jaxgam.estimation.null_model import null_deviance
 from jaxgam.estimation.solution import Solution, flat, own_df
 from jaxgam.estimation.stages import Options
@@ -149,10 +148,6 @@ class Analysis:
         )
         vars(other)["functionals"] = self.functionals
         return other
-
-    def as_base(self) -> Base:
-        """The fit, for a batch to start from."""
-        return Base(self.solution, lambda: self.posterior.unreported_root)
 
     # What needs no covariance.
 

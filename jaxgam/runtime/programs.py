@@ -189,7 +189,9 @@ def _is_whole(text: str, arguments: int) -> bool:
     return len(re.findall(r"%arg\d+", main[0])) == arguments
 
 
-def _lower(signature: _Signature, leaves: Sequence[Any]) -> Lowered:
+def _lower(
+    signature: _Signature, leaves: Sequence[Any], platforms: tuple[str, ...] | None = None
+) -> Lowered:
     def flat(*leaves: Any) -> Any:
         return signature.function(**signature.structure.unflatten(leaves), **dict(signature.static))
 
@@ -197,7 +199,7 @@ def _lower(signature: _Signature, leaves: Sequence[Any]) -> Lowered:
     # Accelerators round the inputs of a float32 product to fewer bits unless told not to.
     with jax.default_matmul_precision("highest"):
         # With every argument kept, the text of a program tells which of them it reads.
-        return jax.jit(flat, keep_unused=True).lower(*leaves)
+        return jax.jit(flat, keep_unused=True).trace(*leaves).lower(lowering_platforms=platforms)
 
 
 def _compile(lowered: Lowered, options: Options) -> Compiled:

@@ -17,7 +17,7 @@ STACKED_CELLS = 2**24  # numbers in the designs of the groups that are laid out 
 SMALL_MEMBER = 4096  # rows, up to which a member is too little work to share between cores
 
 # The most members to a chunk on each device, and the most numbers in a CPU's, to stay in cache.
-CPU_CHUNK, CPU_CHUNK_CELLS, ACCELERATOR_CHUNK = 32, 2**22, 4096
+CPU_CHUNK, CPU_CHUNK_CELLS, ACCELERATOR_CHUNK = 64, 2**22, 4096
 
 
 def round_up(size: int, step: int) -> int:
