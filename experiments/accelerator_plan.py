@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
-import jax
 import numpy as np
 
 import jaxgam as jg
@@ -59,10 +58,8 @@ def accelerator_plan() -> Iterator[list[Seen]]:
 
     found: list[Seen] = []
     plan = mock.patch.dict(os.environ, JAXGAM_PLAN="accelerator")
-    jax.clear_caches()  # JAX keeps what inner functions traced to under the other plan
     with plan, mock.patch.object(programs.Program, "__call__", watched):
         yield found
-    jax.clear_caches()
 
 
 def batches() -> dict[str, Callable[[], np.ndarray]]:

@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from pathlib import Path
 
@@ -12,6 +14,8 @@ MAX_LEVELS = 1_000_000  # of one random effect
 MAX_TERMS = 2_000
 MAX_CELLS = 1_000_000_000  # numbers in any one dense array: 8 GB
 
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
 
 class FitWarning(UserWarning):
     """A fit is doubtful: it did not converge, say, or a term could not be estimated."""
@@ -19,10 +23,24 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning`, pointing at the user's own line."""
+    if (messages := _held.get()) is not None:
+        messages.append(message)
+        return
     frame, level, package = currentframe(), 1, str(Path(__file__).parent)
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """List the messages of `warn` instead of issuing them."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 def check_size(size: float, limit: int, what: str, remedy: str) -> None:

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from experiments.benchmark.workloads import WORKLOADS, error
 
 RUNS = 4
 PATIENCE = 20  # seconds of a peer's time after which it gets no more data sets
+SMALL_FITS = ("bootstrap", "many", "groups")  # on which more BLAS threads only slow a peer
 
 
 @dataclass
@@ -46,6 +48,8 @@ def measure(name: str, contender: str, job: dict, python: str) -> Timing | None:
     gauge = ["/usr/bin/time", "-f", "%M", "-o", str(folder / "peak")]
     gauge = gauge if sys.platform == "linux" and os.path.exists(gauge[0]) else []
     environment = os.environ | {"JAXGAM_CACHE_DIR": str(folder / "cache")}
+    if contender != "jaxgam" and job["task"] in SMALL_FITS:
+        environment["OPENBLAS_NUM_THREADS"] = "1"
     done = subprocess.run(
         [*gauge, *command, json.dumps(job)], capture_output=True, text=True, env=environment
     )
@@ -63,32 +67,38 @@ def measure(name: str, contender: str, job: dict, python: str) -> Timing | None:
     return Timing(contender, seconds[0], statistics.median(seconds[1:] or seconds), peak, errors)
 
 
-def run(name: str, arguments: argparse.Namespace) -> list[Timing]:
-    """Every contender's timing on one workload."""
+def run(name: str, arguments: argparse.Namespace, known: dict[Any, Timing]) -> list[Timing]:
+    """Every contender's timing on one workload; ``known`` has the peers' so far."""
     workload, timings = WORKLOADS[name], []
     print(name, flush=True)
     with tempfile.TemporaryDirectory() as folder:
+        shapes = []
         for seed in range(RUNS):
             data = workload.make(seed, arguments.data)
             for key, values in data.items():
                 np.ascontiguousarray(values).tofile(Path(folder, f"{key}{seed}.bin"))
-        shapes = {key: values.shape for key, values in data.items() if key != "truth"}
+            shapes.append({key: values.shape for key, values in data.items() if key != "truth"})
         job = {"folder": folder, "shapes": shapes, "runs": RUNS}
-        job |= {"task": workload.task, "df": workload.df}
+        job |= {"task": workload.task, "df": workload.df, "default_k": workload.default_k}
         for contender in ("jaxgam", *workload.peers):
             if arguments.only and contender not in arguments.only:
                 continue
             python = arguments.pygam_python if contender == "pygam" else sys.executable
-            tries = [
+            key = contender, workload.task, workload.make
+            tries = (
                 measure(name, contender, {**job, "threads": threads}, python)
                 for threads in ((1, os.cpu_count()) if contender == "bam" else (1,))
-            ]
-            best = min(filter(None, tries), key=lambda timing: timing.warm, default=None)
+            )
+            best = known.get(key) or min(
+                filter(None, tries), key=lambda one: one.warm, default=None
+            )
             if best:
                 timings.append(best)
                 if contender == "jaxgam":
                     later = measure(name, contender, {**job, "runs": 1}, python)
                     best.later = later and later.first
+                else:
+                    known[key] = best
                 print(
                     f"  {contender:7} first {best.first:8.3f} s  "
                     f"later {best.later or best.first:8.3f} s  warm {best.warm:8.3f} s  "
@@ -141,12 +151,12 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"unknown workloads: {', '.join(sorted(unknown))}")
-    results, speedups = {}, {}
+    results, speedups, known = {}, {}, {}
     for name in arguments.workloads or WORKLOADS:
         if name == "spam" and arguments.data is None:
             print("spam: skipped, it needs --data")
             continue
-        timings = run(name, arguments)
+        timings = run(name, arguments, known)
         results[name] = [asdict(timing) for timing in timings]
         if ratio := ratios(timings):
             speedups[name] = ratio

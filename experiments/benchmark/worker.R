@@ -1,16 +1,16 @@
 # Runs one R contender on the data sets in a folder; see worker.py for the protocol.
-job <- jsonlite::fromJSON(commandArgs(TRUE)[1])
+job <- jsonlite::fromJSON(commandArgs(TRUE)[1], simplifyDataFrame = FALSE)
 package <- if (job$contender == "bam") "mgcv" else job$contender
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages(library(package, character.only = TRUE))
 
 read_matrix <- function(index, name) {
-  shape <- job$shapes[[name]]
+  shape <- job$shapes[[index + 1]][[name]]
   path <- file.path(job$folder, sprintf("%s%d.bin", name, index))
   matrix(readBin(path, "double", prod(shape)), nrow = shape[length(shape)])
 }
 as_frame <- function(x) setNames(as.data.frame(x), paste0("x", seq_len(ncol(x))))
-terms <- function(pattern) paste(sprintf(pattern, seq_len(job$shapes$x[1])), collapse = " + ")
+terms <- function(pattern) paste(sprintf(pattern, seq_len(job$shapes[[1]]$x[1])), collapse = " + ")
 model <- function(pattern, left = "y") as.formula(paste(left, "~", terms(pattern)))
 cubic <- "s(x%d, bs = 'cr', k = 20)"
 spread <- ~ s(x1, bs = "cr", k = 20)
@@ -50,7 +50,7 @@ tasks <- list(
       function() eta
     }
   },
-  bootstrap = function(d, y, new) {
+  bootstrap = function(d, y, new) function() {
     n <- nrow(d)
     if (job$contender == "mgcv") {
       setup <- gam(model(cubic), binomial, d, fit = FALSE)
@@ -66,10 +66,8 @@ tasks <- list(
         gam(formula, binomial, d, weights = w)$additive.predictors
       }
     }
-    function() {
-      eta <- replicate(1000, refit(tabulate(sample.int(n, n, TRUE), n)))
-      function() rowMeans(eta)
-    }
+    eta <- replicate(1000, refit(tabulate(sample.int(n, n, TRUE), n)))
+    function() rowMeans(eta)
   },
   many = function(d, y, new) function() {
     setup <- gam(y ~ s(x1, bs = "cr", k = 10), nb(), d, fit = FALSE)
@@ -81,6 +79,14 @@ tasks <- list(
       fit$linear.predictors
     })
     function() eta
+  },
+  groups = function(d, y, new) function() {
+    means <- lapply(split(d, d$x2), function(own) {
+      fit <- gam(y ~ s(x1, bs = "cr"), data = own, method = "REML")
+      summary(fit)$s.table
+      as.vector(predict(fit, own))
+    })
+    function() unsplit(means, d$x2)
   },
   spline = function(d, y, new) function() {
     fit <- smooth.spline(d$x1, d$y, all.knots = TRUE)
@@ -109,7 +115,7 @@ seconds <- c()
 for (index in seq_len(job$runs) - 1) {
   y <- read_matrix(index, "y")
   d <- cbind(as_frame(read_matrix(index, "x")), y = y[, 1])
-  new <- if (!is.null(job$shapes$new)) as_frame(read_matrix(index, "new"))
+  new <- if (!is.null(job$shapes[[1]]$new)) as_frame(read_matrix(index, "new"))
   call <- tasks[[job$task]](d, y, new)
   start <- Sys.time()
   estimate <- suppressWarnings(call())

@@ -49,21 +49,28 @@ def run_jaxgam(job: Job, x: np.ndarray, y: np.ndarray, new: Any) -> Callable[[],
         formula, family = [formula, "~ s(x0)"], task
     elif task in ("ordinal", "multinomial"):
         family = task
-    base = jg.gam(formula, data, family=family) if task in ("bootstrap", "predict") else None
+    base = jg.gam(formula, data, family=family) if task == "predict" else None
 
     def call() -> Estimate:
         if task == "bootstrap":
-            boot = base.bootstrap(1000, seed=0)
-            for term in base.df:
+            fit = jg.gam(formula, data, family=family)
+            boot = fit.bootstrap(1000, seed=0)
+            for term in fit.terms:
                 boot.effect(term, simultaneous=True)
             return lambda: boot.predict(data, type="link").mean(axis=-1)
         if task == "predict":
             eta = base.predict(fresh, type="link")
             return lambda: eta
         if task == "many":
-            many = jg.gam_many("~ s(x0, k=10)", data, responses=y.T, family="negative_binomial")
+            curve = "~ s(x0)" if job["default_k"] else "~ s(x0, k=10)"
+            many = jg.gam_many(curve, data, responses=y.T, family="negative_binomial")
             many.table()
             return lambda: many.predict(data, type="link").T
+        if task == "groups":
+            many = jg.gam_many("y ~ s(x0)", data, by="x1")
+            many.table()
+            predicted = many.predict_by_group(data)
+            return lambda: predicted
         if task == "spline":
             fitted = np.asarray(jg.core.smooth_spline(x[0], y).fitted)
             return lambda: fitted
@@ -132,7 +139,7 @@ def main(job: Job) -> None:
     for index in range(job["runs"]):
         data = {
             name: np.fromfile(folder / f"{name}{index}.bin").reshape(shape)
-            for name, shape in job["shapes"].items()
+            for name, shape in job["shapes"][index].items()
         }
         call = RUNNERS[job["contender"]](job, data["x"], data["y"], data.get("new"))
         start = time.perf_counter()

@@ -23,6 +23,7 @@ class Workload:
     make: Callable[[int, Path], Arrays]
     peers: tuple[str, ...]
     df: int = 0
+    default_k: bool = False  # for us alone, so the peers' times are those without it
 
 
 def _additive(n: int, terms: int, seed: int, folder: Path, family: str = "binomial") -> Arrays:
@@ -39,15 +40,13 @@ def _spam(seed: int, folder: Path) -> Arrays:
 
 
 def _many(seed: int, folder: Path) -> Arrays:
-    rng = np.random.default_rng(seed)
-    x = rng.random(1000)
-    shapes = np.stack([effect(x) for effect in simulate.EFFECTS])
-    shapes = (shapes - shapes.mean(1, keepdims=True)) / np.maximum(shapes.std(1), 1e-9)[:, None]
-    size = (5000, 1)
-    eta = rng.uniform(0, 3, size) + rng.uniform(0.2, 1, size) * shapes[np.arange(5000) % 4]
-    theta = np.exp(rng.uniform(0, 2, size))
-    y = rng.negative_binomial(theta, theta / (theta + np.exp(eta)))
-    return {"x": x[None], "y": y.astype(float), "truth": eta}
+    x, y, eta = simulate.counts(5000, seed)
+    return {"x": x[None], "y": y, "truth": eta}
+
+
+def _groups(seed: int, folder: Path) -> Arrays:
+    data, mean = simulate.groups(3000, seed)
+    return {"x": np.stack([data["x"], data["group"]]), "y": data["y"], "truth": mean}
 
 
 def _spline(seed: int, folder: Path) -> Arrays:
@@ -84,6 +83,8 @@ WORKLOADS = {
     "large": Workload("auto", partial(_additive, 1_000_000, 8), ("bam", "gamrs")),
     "bootstrap": Workload("bootstrap", partial(_additive, 2_000, 4), ("mgcv", "gam")),
     "many": Workload("many", _many, ("mgcv", "gamrs")),
+    "many_default_k": Workload("many", _many, ("mgcv",), default_k=True),
+    "groups": Workload("groups", _groups, ("mgcv",)),
     "spline": Workload("spline", _spline, ("stats", "scipy")),
     "predict": Workload("predict", _predict, ("bam",)),
     "loess": Workload("loess", partial(_additive, 100_000, 4), ("gam",)),

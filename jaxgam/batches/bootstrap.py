@@ -107,7 +107,10 @@ class Bootstrap(Batch):
         """Draws of the bias, which all the bands share, and their generator after them."""
         moving, redrawn = self._resampler.moving, self._resampler.redrawn
         # A level that moves with its cluster has the same rows in every replicate.
-        factors = self._base.posterior.bias_factor((*moving, *redrawn)), self._base.posterior.own_factor(moving)
+        factors = (
+            self._base.posterior.bias_factor((*moving, *redrawn)),
+            self._base.posterior.own_factor(moving),
+        )
         factor, rng = np.hstack(factors), np.random.default_rng([self._resampler.seed, 0, 1])
         return factor @ rng.standard_normal((factor.shape[1], self._usable.sum())), rng
 
@@ -204,7 +207,9 @@ class Bootstrap(Batch):
         estimate = value(
             Replicate(base, lambda: base.study.rows.weights, lambda: base.scale, self._as_fit)
         )
-        values = np.stack([value(self._replicate(i)) for i in np.flatnonzero(self._usable)], -1)
+        values = np.stack(
+            [value(self._replicate(i)) for i in np.flatnonzero(self._usable).tolist()], -1
+        )
         return Band(
             np.arange(len(estimate), dtype=float),
             *_limits(estimate, values, level, simultaneous, "percentile"),

@@ -1,7 +1,7 @@
 """The groups of ``gam_many(by=)``: their rows, and new rows as each group's model reads them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxgam.arguments import ColumnLike
 from jaxgam.bases.base import Covariates
 from jaxgam.batches.kin import Partition
+from jaxgam.errors import held_warnings, warn
 from jaxgam.estimation import questions
 from jaxgam.estimation.stages import Options, plan
 from jaxgam.families.base import OutsideSupport
@@ -18,6 +19,8 @@ from jaxgam.formula.names import escape_name
 from jaxgam.formula.study import ARRAY_OFFSET, Study, fill_missing
 from jaxgam.formula.variables import Table, Variable, take, warn_of_lookalikes
 from jaxgam.runtime.sizes import DENSE_ROWS
+
+MOST_WARNINGS = 10
 
 Read = Callable[[Frame, Any, Any], Study]  # from a table, its weights and its offset
 
@@ -28,9 +31,10 @@ class Groups:
 
     read: Read
     frame: Frame
-    given: tuple[Any, Any]  # the weights and the offset: None, a column's name, or a `Column`
+    given: tuple[Any, ...]  # the weights and the offset: None, a column's name, or a `Column`
     by: Variable  # its levels name the groups; it has no source if it was an array
     codes: np.ndarray
+    warned: dict[str, set[int]] = field(default_factory=dict)  # the groups that drew each message
 
     @classmethod
     def of(
@@ -47,12 +51,12 @@ class Groups:
         warn_of_lookalikes(frame, source or "by", column)
         factor = as_factor(column)
         variable = Variable.learn(source or "by", column, "group", slice(None))
-        weights, offset = (
+        extras = tuple(
             given if given is None or isinstance(given, str) else frame.argument(given, name)
             for name, given in (("weights", weights), ("offset", offset))
         )
         codes = recode(factor, variable.levels).astype(np.int32)
-        return cls(read, frame, (weights, offset), replace(variable, source=source), codes)
+        return cls(read, frame, extras, replace(variable, source=source), codes)
 
     @cached_property
     def _rows(self) -> list[np.ndarray]:
@@ -63,7 +67,17 @@ class Groups:
         return self.read(self.frame.take(rows), *given)
 
     def study(self, group: int) -> Study:
-        return self._study_of_rows(self._rows[group])
+        with held_warnings() as messages:
+            study = self._study_of_rows(self._rows[group])
+        for message in messages:
+            self.warned.setdefault(message, set()).add(group)
+        return study
+
+    def report_warnings(self) -> None:
+        """Issue once each that reading the groups drew, and say where."""
+        for message, groups in list(self.warned.items())[:MOST_WARNINGS]:
+            others = f" and {len(groups) - 1} more" * (len(groups) > 1)
+            warn(f"In the group {self.by.levels[min(groups)]!r}{others}: {message}")
 
     def attempt(self, group: int) -> Study | str:
         """A group's study, or why it has none."""

@@ -1,6 +1,5 @@
 """`gam_many`'s result: many responses on one design, or one model for each group."""
 
-import copy
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -99,8 +98,8 @@ class Many(Batch):
 
     @cached_property
     def _figures(self) -> Figures:
-        """The batch's own findings, and then those of any member that they lack."""
-        found = copy.deepcopy(self._findings) or Findings.empty(len(self))
+        """The batch's own findings, to which it adds those of any member that they lack."""
+        found = self._findings or Findings.empty(len(self))
         lacking = np.flatnonzero(self._usable & ~found.known)
         with one_blas_thread(), progress.counter(len(lacking)) as bar:
             for i in lacking.tolist():
@@ -116,12 +115,31 @@ class Many(Batch):
             for kind, each in found.figures.items()
         }
 
+    def _warn_of_baselines(self) -> None:
+        """A group that lacks a factor's first level has other contrasts under the same names."""
+        variables, terms = self._study.encoding.variables, self._study.model.terms
+        for key in dict.fromkeys(key for term in terms if term.parametric for key in term.inputs):
+            first = variables[key].levels[:1]
+            lacking = [
+                one
+                for one in self._cohorts
+                if one.study.encoding.variables[key].levels[:1] != first
+            ]
+            if lacking:
+                name = self.names[lacking[0].positions[0]]
+                warn(
+                    f"{len(lacking)} group(s), such as {name!r}, lack the level {first[0]!r} of "
+                    f"{variables[key].label}. So their intercept and contrasts are against another "
+                    "level, and cannot be compared with the others'."
+                )
+
     def _figure(self, kind: str) -> dict[str, np.ndarray]:
         return {name: values.copy() for name, values in self._figures[kind].items()}
 
     @property
     def coef(self) -> dict[str, np.ndarray]:
         """Each parametric coefficient in each member; NaN where it has none."""
+        self._warn_of_baselines()
         return self._figure("coef")
 
     @property
@@ -141,6 +159,7 @@ class Many(Batch):
 
     def table(self) -> pd.DataFrame:
         """A row for each member. ``q`` is p after Benjamini and Hochberg's FDR adjustment."""
+        self._warn_of_baselines()
         columns = {"converged": self.converged, "deviance": self.deviance, **self.params}
         for kind, reported in self._figures.items():
             for label, values in reported.items():

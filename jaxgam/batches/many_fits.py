@@ -83,6 +83,7 @@ def of_groups(
     outcome = fit_cohorts(planned, options, len(names))
     alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], groups.study, outcome, options)
     alone |= reasons
+    groups.report_warnings()
     whole, kept = partition.whole, (tuple(outcome.cohorts), outcome.findings, outcome.doubts)
     members = _summary(whole, outcome, alone)
     return Many(whole, members, as_fit, names, options, None, alone, *kept, groups.by)

@@ -144,5 +144,6 @@ def _filling(kin: Kin, layout: Layout, table: dict[str, np.ndarray]) -> Filling:
         cubics[:, : len(each.table[0]), :, : len(kept)] = each.table[..., kept[0] :]
         cell, position = each.locate(table[term.inputs[0]], np.arange(count)[:, None])
         start = np.full(count, places[0] - firsts[term.predictor], np.int32)
-        curves.append(Curve(cell.astype(np.int32), position, cubics, start, term.predictor))
-    return Filling(tuple(parametric), tuple(curves), penalty, lam_unit)
+        parts: Any = cell.astype(np.int32), position, cubics, start, term.predictor
+        curves.append(Curve(*parts))
+    return Filling(tuple(parametric), tuple(curves), penalty, lam_unit)  # type: ignore[arg-type]

@@ -57,7 +57,7 @@ class Pack:
     def fitted(self, options: Options) -> "Pack":
         """For groups, each as exactly as it would be fitted alone."""
         (stage,) = plan(self.cohorts[0].study, options)
-        job = Job(*cast(self.job[:3], options.dtype), options.max_iter)
+        job = cast(self.job, options.dtype)._replace(max_iter=options.max_iter)
 
         def own(indices: np.ndarray) -> dict[str, Any]:
             return cast(self.fields(indices), options.dtype)

@@ -30,7 +30,7 @@ class Responses:
     @classmethod
     def of(cls, study: Study, given: dict[str, Any], options: Options) -> "Responses":
         """The study has no response, and is not yet `prepared`."""
-        matrices = {name: _own_copy(values) for name, values in given.items()}
+        matrices = {name: _own_copy(values, name) for name, values in given.items()}
         responses, rows = matrices["responses"], len(study.complete)
         count = responses.shape[1] if responses.ndim in (2, 3) else 0
         for name, matrix in matrices.items():
@@ -114,9 +114,12 @@ class Responses:
         return replace(study, rows=rows).without(rows.weights == 0)
 
 
-def _own_copy(values: Any) -> Any:
+def _own_copy(values: Any, name: str) -> Any:
     """In the type that they came in, if that is a number's, and with each member's together."""
     if sparse.issparse(values):
         return sparse.csc_array(values, copy=True)
-    values = np.asarray(values)
-    return np.array(values, None if values.dtype.kind in "biuf" else float, order="F")
+    is_numbers = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
+    try:
+        return np.array(values, None if is_numbers else float, order="F")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a table of numbers: {error}.") from None

@@ -65,7 +65,7 @@ def fit_cohorts(planned: list[Cohort], options: Options, count: int) -> Outcome:
         for cohort, figures, in_doubt in fitted:
             outcome.cohorts += [cohort] * bool(len(cohort))
             outcome.findings.record(cohort.positions, figures)
-            for slot in np.flatnonzero(in_doubt):
+            for slot in np.flatnonzero(in_doubt).tolist():
                 position, fit = int(cohort.positions[slot]), cohort.member(slot, options)
                 retry = position not in earlier or earlier[position].grew
                 terms, outcome.doubts[position] = knots.review(fit.study, fit.solution, retry)

@@ -17,6 +17,8 @@ from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
 
+FEW_QUANTILES = 16  # each is a search, so that padding costs more than another program
+
 
 @partial(quick_jit, effort=FEW_SCATTERS, static="function")
 def _mapped(
@@ -29,10 +31,10 @@ def _over_rows(
     function: Any, family: Family, params: Any, shared: Any, eta: np.ndarray, *rest: Any
 ) -> np.ndarray:
     count = eta.shape[1]
+    size = FEW_QUANTILES if function is _quantile and count <= FEW_QUANTILES else padded_rows(count)
     rows = [eta[0] if len(eta) == 1 else eta.T, *rest]
     rows = [
-        pad_rows(one if count else np.zeros((1, *one.shape[1:]), one.dtype), padded_rows(count))
-        for one in rows
+        pad_rows(one if count else np.zeros((1, *one.shape[1:]), one.dtype), size) for one in rows
     ]
     with double_precision():
         return np.array(_mapped(function, family, params, shared, rows), float)[:count]
@@ -215,12 +217,8 @@ def draws(
     """
     cells = eta.shape[1:]
     index = np.arange(eta[0].size).reshape(cells) // (cells[1] if np.ndim(seed) else 1)
-    each = (
-        np.float64(scale),
-        np.float64(weights)[..., None],
-        np.int64(seed),
-        index.astype(np.uint32),
-    )
+    scale, weights, seed = np.asarray(scale, float), np.asarray(weights, float), np.int64(seed)
+    each = scale, weights[..., None], seed, index.astype(np.uint32)
     rows = [np.broadcast_to(one, cells).ravel() for one in each]
     flat = eta.reshape(len(eta), -1), _for_each(theta, eta)
     return _members_last(_over_rows(_draw, family, None, None, *flat, *rows), eta)

@@ -92,7 +92,8 @@ def _run_stage(
         return cast(fields, options.dtype)
 
     settings = replace(stage.settings, loose=stage.settings.method is not None)
-    job = Job(*cast((layout.design, study.family, common), options.dtype), options.max_iter, shared)
+    design, family, common = cast((layout.design, study.family, common), options.dtype)
+    job = Job(design, family, common, options.max_iter, shared)
     with one_blas_thread(), jax.enable_x64(options.dtype == "float64"):
         members = fit_batch(job, own_inputs, count, settings)
         members = cast(members, "float64")

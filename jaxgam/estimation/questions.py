@@ -59,21 +59,18 @@ def maps(layout: Layout) -> Maps:
     size = round_up(1 + max(model.size, design.free.size + len(model.terms)), STEP)
     held = slice(1, 1 + model.size)
     starts = np.array([span.start for term, span in model if term.centred], int)
-    found: Any = Maps(
-        np.zeros((design.free.size, size)),
-        np.zeros((size, design.free.size)),
-        *np.zeros((3, len(starts), size)),
-        np.zeros(size, bool),
-    )
+    to_design, balanced = np.zeros((design.free.size, size)), np.zeros((size, design.free.size))
+    (centred, constants, holders), flat = np.zeros((3, len(starts), size)), np.zeros(size, bool)
     canonical = model.canonical(np.eye(model.size))
-    found.to_design[:, held] = layout.to_design(canonical)
-    found.balanced[held] = model.balanced(layout.to_model(np.diag(1.0 * design.free)))
-    found.holders[:, held] = canonical[:, starts].T
+    to_design[:, held] = layout.to_design(canonical)
+    balanced[held] = model.balanced(layout.to_model(np.diag(1.0 * design.free)))
+    holders[:, held] = canonical[:, starts].T
     for row, span in enumerate(span for term, span in model if term.centred):
-        found.centred[row, held][span], found.constants[row, 1 + span.start] = 1, 1
+        centred[row, held][span], constants[row, 1 + span.start] = 1, 1
     for term, span in model:
-        found.flat[held][span] = term.basis.flat
-    return found
+        flat[held][span] = term.basis.flat
+    parts: Any = to_design, balanced, centred, constants, holders, flat
+    return Maps(*parts)
 
 
 def _width(size: int, least: int) -> int:

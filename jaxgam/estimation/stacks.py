@@ -56,7 +56,7 @@ def stack_padded(*leaves: Any) -> np.ndarray:
     shape = (len(leaves), *map(max, zip(*shapes, strict=True)))
     stacked = _aligned_zeros(shape, np.asarray(leaves[0]).dtype)
     for j, leaf in enumerate(leaves):
-        stacked[j if len(shapes) == 1 else (j, *map(slice, np.shape(leaf)))] = leaf
+        stacked[j, ...][tuple(map(slice, np.shape(leaf)))] = leaf
     return stacked
 
 

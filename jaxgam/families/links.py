@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from jaxgam.linalg.logarithm import log1p
+
 Function = Callable[[Array], Array]
 
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
     """``log(1 + exp(x))``, whose derivatives of every order cost one exponential."""
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
 
 
 softplus.defjvps(lambda tangent, _, x: lax.logistic(x) * tangent)

@@ -1,4 +1,4 @@
-"""Logarithms in plain arithmetic.
+"""Logarithms in plain arithmetic, for the long runs that repay compiling them.
 
 On a CPU, XLA takes a float64 logarithm by calling the C library for one number at a time, which
 also keeps the rest of that loop from being vectorised. These agree with it to two last digits.
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgam.runtime.devices import cpu_plan
+from jaxgam.runtime.programs import long_run
 
 _ONE, _ROOT_HALF, _TWO_TO_52 = np.array([1, 0.5**0.5, 2.0**52]).view(np.uint64)
 _FRACTION = np.uint64(2**52 - 1)
@@ -29,7 +30,7 @@ def _split(x: Array) -> tuple[Array, Array]:
 def _assemble(x: Array, exponent: Array, excess: Array) -> Array:
     """``log x``, where ``x = 2^exponent (1 + excess)``."""
     ratio = excess / (2 + excess)
-    square, series = ratio * ratio, 2 / (2 * _TERMS - 1)
+    square, series = ratio * ratio, jnp.full_like(x, 2 / (2 * _TERMS - 1))
     for power in range(2 * _TERMS - 3, 0, -2):
         series = series * square + 2 / power
     # It is added, since to choose between it and the series would be a branch.
@@ -37,31 +38,31 @@ def _assemble(x: Array, exponent: Array, excess: Array) -> Array:
     return exponent * math.log(2) + ratio * series + special
 
 
-def _is_slow(x: Array) -> bool:
-    return jnp.result_type(x) == np.float64 and cpu_plan()
-
-
+@jax.custom_jvp
 @jax.jit
 def _log(x: Array) -> Array:
     exponent, mantissa = _split(x)
     return _assemble(x, exponent, mantissa - 1)
 
 
+@jax.custom_jvp
 @jax.jit
 def _log1p(x: Array) -> Array:
     exponent, mantissa = _split(1 + x)
     return _assemble(1 + x, exponent, lax.select(exponent == 0, x, mantissa - 1))
 
 
-@jax.custom_jvp
+_log.defjvps(lambda tangent, _, x: tangent / x)
+_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def _repays(x: Array) -> bool:
+    return long_run.value and jnp.result_type(x) == np.float64 and cpu_plan()
+
+
 def log(x: Array) -> Array:
-    return _log(x) if _is_slow(x) else jnp.log(x)
+    return _log(x) if _repays(x) else jnp.log(x)
 
 
-@jax.custom_jvp
 def log1p(x: Array) -> Array:
-    return _log1p(x) if _is_slow(x) else jnp.log1p(x)
-
-
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+    return _log1p(x) if _repays(x) else jnp.log1p(x)

@@ -36,7 +36,7 @@ def cumulative_hazard(analysis: Analysis) -> Hazard:
     with double_precision():
         steps, variances = jax.device_get(_steps(family, y, weights, eta))
     totals = _accumulated(y, pd.DataFrame({"hazard": steps, "variance": variances}))
-    return Hazard(totals.reset_index(), float(eta.max()))
+    return Hazard(totals.reset_index(), float(eta[0, weights > 0].max()))
 
 
 @quick_jit

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgam.runtime import devices, progress, sizes, threads
-from jaxgam.runtime.programs import Options, Program, quick_jit
+from jaxgam.runtime.programs import Options, Program, long_run, quick_jit
 
 MEMORY_SHARE = 0.4  # of a device's, for a chunk; the next one's inputs wait beside it
 FIRST_TRY = 32  # members, whose program tells how much memory each needs
@@ -25,6 +25,7 @@ class Task:
     function: Callable[[Any, Any, Any], Any]
     settings: Hashable = None
     factors: bool = True  # it factors matrices
+    long: bool = False  # as in `long_run`
 
     @property
     def takes_turns(self) -> bool:
@@ -37,10 +38,11 @@ class Task:
 
 
 def _chunk(shared: Any, own: Any, live: Array, task: Task) -> Any:
-    def member(fields: Any) -> Any:
+    def member(shared: Any, fields: Any) -> Any:
         return task.function(shared, fields, task.settings)
 
-    return devices.map_members(member, own, live, task.takes_turns)
+    with long_run(task.long):
+        return devices.map_members(member, shared, own, live, task.takes_turns)
 
 
 def run_members(task: Task, shared: Any, own: Own, count: int, cells: int, effort: Options) -> Any:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,20 +66,23 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("work",))
 
 
-def map_members(function: Callable[[Any], Any], members: Any, live: Array, turns: bool) -> Any:
-    """``function`` along the first axis of a pytree, with each device alone on its share.
+def map_members(
+    function: Callable[[Any, Any], Any], shared: Any, members: Any, live: Array, turns: bool
+) -> Any:
+    """``function(shared, member)`` along the first axis, with each device alone on its share.
 
     With ``turns``, the members run one by one, and the padding after the ``live`` ones is skipped.
     """
 
-    def share(members: Any, live: Array) -> Any:
-        return _in_turn(function, members, jnp.sum(live)) if turns else jax.vmap(function)(members)
+    def share(shared: Any, members: Any, live: Array) -> Any:
+        member = partial(function, shared)
+        return _in_turn(member, members, jnp.sum(live)) if turns else jax.vmap(member)(members)
 
     if jax.device_count() == 1:
-        return share(members, live)
+        return share(shared, members, live)
     split = PartitionSpec("work")
-    sharded = jax.shard_map(share, mesh=_mesh(), in_specs=split, out_specs=split, check_vma=False)
-    return sharded(members, live)
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split, split), "out_specs": split}
+    return jax.shard_map(share, mesh=_mesh(), check_vma=False, **specs)(shared, members, live)
 
 
 def _in_turn(function: Callable[[Any], Any], members: Any, count: Array) -> Any:

@@ -40,6 +40,9 @@ _SETTINGS = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
 )
+# JAX keeps what inner functions trace to, and these tell it what else that depends on.
+long_run: Any = jax.make_user_context(False)  # faster code repays a slower compile
+_cpu_plan: Any = jax.make_user_context(True)
 CROWDED_SHARE = 0.7  # of the memory maps; the rest is room for the next program
 
 
@@ -197,7 +200,7 @@ def _lower(
 
     flat.__name__ = signature.function.__name__
     # Accelerators round the inputs of a float32 product to fewer bits unless told not to.
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), _cpu_plan(cpu_plan()):
         # With every argument kept, the text of a program tells which of them it reads.
         return jax.jit(flat, keep_unused=True).trace(*leaves).lower(lowering_platforms=platforms)
 

@@ -38,7 +38,8 @@ class OnNodes(Smoother):
 
     def totals(self, rows: Array) -> Array:
         """The transpose of `at_rows`."""
-        return scatter(len(self.lines), self.cell.ravel(), (self.share * rows).ravel())
+        # With the rows as the slow axis, devices that have split them keep their shares.
+        return scatter(len(self.lines), self.cell.T.ravel(), (self.share * rows).T.ravel())
 
     def mass(self, weights: Array) -> Array:
         return self.totals(weights * jnp.sum(self.share, 0))

@@ -131,3 +131,16 @@ def test_follows_the_dtype_of_its_inputs():
         double = core.smooth_spline(x, y, lam=0.3)
         assert (single.fitted.dtype, double.predict(x).dtype) == (np.float32, np.float64)
     np.testing.assert_allclose(single.fitted, double.fitted, atol=1e-5)
+
+
+@pytest.mark.parametrize("skew", [0, 12])
+def test_float32_reaches_many_df(skew):
+    rng = np.random.default_rng(0)
+    u = rng.random(2000)
+    x, y = (np.exp(skew * u) + u).astype("float32"), np.sin(150 * u).astype("float32")
+    double = core.smooth_spline(x.astype(float), y.astype(float), df=200)
+    with jax.enable_x64(False):
+        single = core.smooth_spline(x, y, df=200)
+        predicted = np.asarray(single.predict(x))
+    assert single.df == pytest.approx(200, rel=1e-3)
+    np.testing.assert_allclose(predicted, double.fitted, atol=1e-3)
