@@ -28,6 +28,14 @@ def x64():
         yield
 
 
+@pytest.fixture(scope="module")
+def always_together():
+    """Even a small batch takes the route of a large one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxgam.runtime.sizes.FEWEST_TOGETHER", 1)
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("JAXGAM_DATA"):

@@ -6,11 +6,13 @@ import numpy as np
 
 from jaxgam.batches.kin import Kin
 from jaxgam.batches.responses import Responses
+from jaxgam.estimation import questions
 from jaxgam.estimation.solution import solution_at
 from jaxgam.estimation.stages import Options
 from jaxgam.fitting.batch import Members
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
+from jaxgam.runtime import sizes
 from jaxgam.storage.schema import stored
 
 
@@ -38,6 +40,12 @@ class Cohort:
     def members(self) -> Members:
         assert self.estimates is not None
         return self.estimates
+
+    @property
+    def compiles(self) -> bool:
+        """Whether a program reports on the members. Groups have company in other cohorts."""
+        enough = self.responses is None or len(self) >= sizes.FEWEST_TOGETHER
+        return enough and questions.compiles(self.study.model)
 
     def take(self, chosen: np.ndarray) -> "Cohort":
         """The members at which a mask holds."""

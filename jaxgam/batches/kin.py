@@ -27,7 +27,6 @@ from jaxgam.formula.variables import Table
 from jaxgam.runtime.sizes import DENSE_ROWS
 from jaxgam.storage.schema import stored
 
-FEWEST_KIN = 4
 # A group takes another's scaling of the parametric columns. So each must have this share of its
 # spread over all the groups, and their correlations no eigenvalue below the second.
 LEAST_SPREAD, LEAST_EIGENVALUE = 1e-2, 1e-3
@@ -137,10 +136,9 @@ def find_kin(
         if all(len(own) > 3 and not splines.is_uneven(own) for own in knots):
             alike.setdefault(tuple(map(len, knots)), {})[group] = knots
     for found in alike.values():
-        if len(found) >= FEWEST_KIN:
-            by_term = zip(curves, zip(*found.values(), strict=True), strict=True)
-            sets = {j: SplineSet.on(np.array(knots)) for j, knots in by_term}
-            yield np.array(list(found)), Kin(partition, sets)
+        by_term = zip(curves, zip(*found.values(), strict=True), strict=True)
+        sets = {j: SplineSet.on(np.array(knots)) for j, knots in by_term}
+        yield np.array(list(found)), Kin(partition, sets)
 
 
 def _reads_rows_alike(whole: Study, family: Family) -> bool:

@@ -15,7 +15,6 @@ from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.groups import own_points
 from jaxgam.batches.packing import packs
 from jaxgam.errors import MAX_CELLS, check_size
-from jaxgam.estimation import questions
 from jaxgam.estimation.stages import Options
 from jaxgam.formula.study import Study
 from jaxgam.results import intervals
@@ -45,9 +44,7 @@ def add_compiled(
     limits: np.ndarray, request: Request, cohorts: Sequence[Cohort], options: Options
 ) -> None:
     """Fill in the members that a program can report on."""
-    served = [
-        one for one in cohorts if questions.compiles(one.study.model) and request.points(one.study)
-    ]
+    served = [one for one in cohorts if one.compiles and request.points(one.study)]
     level, count = request.level if request.simultaneous else None, len(request.x[0])
     for pack in packs(served, options):
         points: Any = [request.points(cohort.study) for cohort in pack.cohorts]

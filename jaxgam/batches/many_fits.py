@@ -1,6 +1,6 @@
 """Making `gam_many`'s result, from many responses on one design or from groups of rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from jaxgam.batches.batch import AsFit
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.groups import Groups, Read, stackable
-from jaxgam.batches.kin import find_kin
+from jaxgam.batches.kin import Partition, find_kin
 from jaxgam.batches.many import Alone, Many
+from jaxgam.batches.packing import likeness
 from jaxgam.batches.responses import Responses
 from jaxgam.batches.rounds import Outcome, fit_cohorts
 from jaxgam.errors import warn
@@ -24,7 +25,7 @@ from jaxgam.formula.frames import Frame
 from jaxgam.formula.reading import KnotRules
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
-from jaxgam.runtime import progress
+from jaxgam.runtime import progress, sizes
 
 CHANCE_DOUBTS = 0.02  # so many of a batch may look doubtful by chance, and draw no warning
 
@@ -66,27 +67,44 @@ def of_groups(
 ) -> Many:
     """One fit for each group of rows."""
     partition, names = groups.partition(), groups.by.levels
-    planned, unread = [], set(range(len(names)))
-    for positions, kin in find_kin(partition, family, rules):
-        if isinstance(like := groups.attempt(positions[0]), Study) and stackable(like, options):
-            planned.append(Cohort(like, positions, kin=kin))
-            unread -= set(positions.tolist())
+    kin = _kin(groups, partition, family, rules, options)
+    unread = set(range(len(names))).difference(*(cohort.positions.tolist() for cohort in kin))
+    read = {i: groups.attempt(i) for i in sorted(unread)}
+    reasons = {i: study for i, study in read.items() if isinstance(study, str)}
+    studies = {i: study for i, study in read.items() if isinstance(study, Study)}
+    single = _with_company(studies, options)
+    apart = studies.keys() - {int(cohort.positions[0]) for cohort in single}
 
-    reasons, apart = {}, []
-    for i in sorted(unread):
-        if isinstance(study := groups.attempt(i), str):
-            reasons[i] = study
-        elif stackable(study, options):
-            planned.append(Cohort(study, np.array([i])))
-        else:
-            apart.append(i)
-    outcome = fit_cohorts(planned, options, len(names))
-    alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], groups.study, outcome, options)
+    outcome = fit_cohorts([*kin, *single], options, len(names))
+
+    def study_of(group: int) -> Study:
+        return studies.get(group) or groups.study(group)
+
+    alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], study_of, outcome, options)
     alone |= reasons
     groups.report_warnings()
     whole, kept = partition.whole, (tuple(outcome.cohorts), outcome.findings, outcome.doubts)
     members = _summary(whole, outcome, alone)
     return Many(whole, members, as_fit, names, options, None, alone, *kept, groups.by)
+
+
+def _kin(
+    groups: Groups, partition: Partition, family: Family, rules: KnotRules, options: Options
+) -> list[Cohort]:
+    found = []
+    for positions, kin in find_kin(partition, family, rules):
+        if isinstance(like := groups.attempt(positions[0]), Study) and stackable(like, options):
+            found.append(Cohort(like, positions, kin=kin))
+    return found if sum(map(len, found)) >= sizes.FEWEST_TOGETHER else []
+
+
+def _with_company(studies: dict[int, Study], options: Options) -> list[Cohort]:
+    """Of the groups that were read one by one, those that enough others are like."""
+    alike: dict[Hashable, list[Cohort]] = {}
+    for i, study in studies.items():
+        if stackable(study, options):
+            alike.setdefault(likeness(study, options), []).append(Cohort(study, np.array([i])))
+    return [one for some in alike.values() if len(some) >= sizes.FEWEST_TOGETHER for one in some]
 
 
 def _stuck(outcome: Outcome) -> list[int]:

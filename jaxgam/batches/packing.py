@@ -1,6 +1,7 @@
 """Laying cohorts out as packs. Groups are padded to a few sizes, so that they share programs."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxgam.fitting.batch import Job
 from jaxgam.fitting.design import Curve, Filling
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
+from jaxgam.formula.variables import Table
 from jaxgam.runtime import sizes
 
 COLUMN_STEP = 8  # a group's matrix, and each curve in it, is padded to a multiple of this
@@ -26,25 +28,16 @@ COLUMN_STEP = 8  # a group's matrix, and each curve in it, is padded to a multip
 def packs(cohorts: Sequence[Cohort], options: Options) -> Iterator[Pack]:
     """A cohort of kin may be split between several."""
     yield from (on_one_design(one) for one in cohorts if one.responses is not None)
-    groups = [one for one in cohorts if one.responses is None]
-    padded = sizes.shared_rows([count for one in groups for count in _row_counts(one)])
-    work, start = sum(padded), 0
-    single: dict[tuple[int, Hashable], list[Cohort]] = {}
-    for cohort in groups:
-        rows, start = np.array(padded[start : start + len(cohort)]), start + len(cohort)
-        for size in np.unique(rows).tolist():
-            if cohort.kin:
-                yield _of_kin(cohort.take(rows == size), size, work)
-            else:
-                single.setdefault((size, _likeness(cohort.study, options)), []).append(cohort)
-    for (size, _), alike in single.items():
-        yield from _stacks(alike, size)
-
-
-def _row_counts(cohort: Cohort) -> list[int]:
-    if cohort.kin:
-        return cohort.kin.partition.counts[cohort.positions].tolist()
-    return [len(cohort.study.rows.y)]
+    if kin := [one for one in cohorts if one.kin]:
+        yield from _of_all_kin(kin)
+    single = [one for one in cohorts if one.responses is None and not one.kin]
+    alike: dict[tuple[int, Hashable], list[Cohort]] = {}
+    for cohort, rows in zip(
+        single, sizes.shared_rows([len(one.study.rows.y) for one in single]), strict=True
+    ):
+        alike.setdefault((rows, likeness(cohort.study, options)), []).append(cohort)
+    for (rows, _), groups in alike.items():
+        yield from _stacks(groups, rows)
 
 
 def _job(study: Study, layout: Layout) -> Job:
@@ -59,7 +52,7 @@ def on_one_design(cohort: Cohort) -> Pack:
     def fields(indices: np.ndarray) -> dict[str, Any]:
         return padded_fields(study, layout, cohort.differences(indices))
 
-    return Pack([cohort], [layout], _job(study, layout), fields, 0)
+    return Pack([cohort], [layout], _job(study, layout), fields)
 
 
 def _group_layout(study: Study, rows: int, room: Model | None = None) -> Layout:
@@ -67,7 +60,7 @@ def _group_layout(study: Study, rows: int, room: Model | None = None) -> Layout:
     return lay_out(study.model, study.rows.table, "direct", study.family, **shape)
 
 
-def _likeness(study: Study, options: Options) -> Hashable:
+def likeness(study: Study, options: Options) -> Hashable:
     """What groups must share for one program to fit them and to report on them."""
     leaves, family = jax.tree.flatten(study.family)
     terms = tuple(
@@ -98,15 +91,32 @@ def _stack(layouts: dict[Cohort, Layout]) -> Pack:
         design, family, inputs = jax.tree.map(stack_padded, *(jobs[i][:3] for i in indices))
         return {"design": design, "family": family, **inputs._asdict()}
 
-    return Pack(list(layouts), list(layouts.values()), jobs[0], fields, 0)
+    return Pack(list(layouts), list(layouts.values()), jobs[0], fields)
 
 
-def _of_kin(cohort: Cohort, size: int, work: int) -> Pack:
+def _of_all_kin(cohorts: list[Cohort]) -> Iterator[Pack]:
+    """They are all padded to the widest model and the widest curve."""
+    counts = cohorts[0].kin.partition.counts  # type: ignore[union-attr]
+    groups, padded = np.concatenate([one.positions for one in cohorts]), np.zeros_like(counts)
+    padded[groups] = sizes.shared_rows(counts[groups].tolist())
+    models = [one.study.model for one in cohorts]
+    room = max(models, key=lambda model: model.size)
+    width = max(
+        (term.basis.size for model in models for term in model.terms if term.centred), default=0
+    )
+    for cohort in cohorts:
+        rows = padded[cohort.positions]
+        for size in np.unique(rows).tolist():
+            pack = _of_kin(cohort.take(rows == size), size, room, width)
+            yield replace(pack, work=int(padded.sum()), width=width)
+
+
+def _of_kin(cohort: Cohort, size: int, room: Model, width: int) -> Pack:
     """One design, which each member fills with its own rows and curves."""
     kin, study = cohort.kin, cohort.study
     assert kin is not None
     whole, like = kin.partition.whole, study.without(np.arange(len(study.rows.y)) > 0)
-    layout = _group_layout(like, size)
+    layout = _group_layout(like, size, room)
 
     def fields(indices: np.ndarray) -> dict[str, Any]:
         rows, real = kin.partition.padded_rows(cohort.positions[indices], size)
@@ -115,13 +125,17 @@ def _of_kin(cohort: Cohort, size: int, work: int) -> Pack:
         if study.family.needs_precision:
             own["precision"] = own["weights"]
         offset = study.offset(table).swapaxes(0, 1)
-        return own | {"offset": offset, "filling": _filling(kin.take(indices), layout, table)}
+        return own | {
+            "offset": offset,
+            "filling": _filling(kin.take(indices), layout, table, width),
+        }
 
-    return Pack([cohort], [layout], _job(like, layout), fields, work)
+    return Pack([cohort], [layout], _job(like, layout), fields)
 
 
-def _filling(kin: Kin, layout: Layout, table: dict[str, np.ndarray]) -> Filling:
-    """The table has a row of values for each member."""
+def _filling(kin: Kin, layout: Layout, table: Table, width: int) -> Filling:
+    """The table has a row of values for each member. No curve is wider than ``width``."""
+    width = sizes.round_up(width, COLUMN_STEP)
     model, design = layout.model, layout.design
     count, rows = next(iter(table.values())).shape
     flat = {key: values.ravel() for key, values in table.items()}
@@ -139,8 +153,7 @@ def _filling(kin: Kin, layout: Layout, table: dict[str, np.ndarray]) -> Filling:
         places = np.flatnonzero((layout.source >= span.start) & (layout.source < span.stop))
         kept = layout.source[places] - span.start
         penalty[:, slot, places], lam_unit[:, slot] = each.penalty[..., kept], each.lam_unit
-        width = sizes.round_up(len(kept), COLUMN_STEP)
-        cubics = np.zeros((count, width + 2, 4, width))
+        cubics = np.zeros((count, width + 1, 4, width))
         cubics[:, : len(each.table[0]), :, : len(kept)] = each.table[..., kept[0] :]
         cell, position = each.locate(table[term.inputs[0]], np.arange(count)[:, None])
         start = np.full(count, places[0] - firsts[term.predictor], np.int32)

@@ -52,7 +52,9 @@ class Pack:
     layouts: list[Layout]
     job: Job
     fields: Fields  # in which the members differ from the job
-    work: int  # the rows of all the members that may share its programs
+    # So that packs can share programs: the rows of all their members, and their widest curve.
+    work: int = 0
+    width: int = 0
 
     def fitted(self, options: Options) -> "Pack":
         """For groups, each as exactly as it would be fitted alone."""
@@ -79,7 +81,8 @@ class Pack:
         """Those of all the members, and each cohort's names for them."""
         each = zip(self.cohorts, self.layouts, strict=True)
         found = [
-            questions.questions(cohort.study, layout, tests, probes) for cohort, layout in each
+            questions.questions(cohort.study, layout, tests, probes, self.width)
+            for cohort, layout in each
         ]
         asked, labels = zip(*found, strict=True)
         kin = self.cohorts[0].kin
@@ -94,7 +97,9 @@ class Pack:
     ) -> reports.Errors:
         """Each cohort's term at those points that it has; with a level, for a simultaneous band."""
         each = zip(self.cohorts, points, strict=True)
-        asked = [questions.effect(cohort.study.model, *at, derivative) for cohort, at in each]
+        asked = [
+            questions.effect(cohort.study.model, *at, derivative, self.width) for cohort, at in each
+        ]
         rank = max(min(one.values.shape) for one in asked)
         more = {
             "level": np.float64(level or 0),
@@ -106,7 +111,10 @@ class Pack:
 
         def values(indices: np.ndarray) -> dict[str, np.ndarray]:
             bases = map(kin.splines[index].basis, indices)
-            own = [questions.effect_values(basis, x, present, derivative) for basis in bases]
+            own = [
+                questions.effect_values(basis, x, present, derivative, self.width)
+                for basis in bases
+            ]
             return {"values": np.array(own)}
 
         return self._run(Task(_effect), asked, more, values)

@@ -15,7 +15,7 @@ from jaxgam.batches.batch import AsFit, Batch, grouping
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.packing import on_one_design
 from jaxgam.errors import check_count
-from jaxgam.estimation import distribution, questions
+from jaxgam.estimation import distribution
 from jaxgam.estimation.layout import padded_inputs
 from jaxgam.estimation.members import Base, batch_layout, fit_members, report_failures, usable
 from jaxgam.estimation.solution import solution_at
@@ -26,6 +26,7 @@ from jaxgam.fitting.state import solved
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import name_axes, panels
+from jaxgam.runtime import sizes
 from jaxgam.runtime.chunks import Task
 from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.threads import one_blas_thread
@@ -51,11 +52,13 @@ class Path(Batch):
     @cached_property
     def df_residual(self) -> np.ndarray:
         """The number of rows less the trace of each fit."""
-        if not questions.compiles(self._study.model):
+        cohort = Cohort(self._study, np.arange(len(self)), estimates=self._members)
+        if not cohort.compiles or len(self) < sizes.FEWEST_TOGETHER:
             return np.array([self[i].df_residual for i in range(len(self))])
         with one_blas_thread():
-            pack = on_one_design(Cohort(self._study, np.arange(len(self)), estimates=self._members))
-            return np.asarray(pack.figures(tests=False, probes=False)[0].df_residual)
+            return np.asarray(
+                on_one_design(cohort).figures(tests=False, probes=False)[0].df_residual
+            )
 
     @property
     def gcv(self) -> np.ndarray:

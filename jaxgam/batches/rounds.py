@@ -10,15 +10,14 @@ from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.findings import Figures, Findings
 from jaxgam.batches.packing import on_one_design, packs
 from jaxgam.batches.packs import Pack
-from jaxgam.estimation import knots, questions, screen
+from jaxgam.estimation import knots, screen
 from jaxgam.estimation.estimate import KNOT_ROUNDS
 from jaxgam.estimation.members import fit_members
 from jaxgam.estimation.stages import Options
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
-
-FEWEST_REFITTED = 8  # members on other knots, for whom programs of their own are worth compiling
+from jaxgam.runtime import sizes
 
 
 class _Fitted(NamedTuple):
@@ -75,7 +74,7 @@ def fit_cohorts(planned: list[Cohort], options: Options, count: int) -> Outcome:
                     earlier[position] = _Earlier(fit.solution.status, grew)
         planned = []
         for one in asking.values():
-            if len(asking if one.responses is None else one) < FEWEST_REFITTED:
+            if len(asking if one.responses is None else one) < sizes.FEWEST_TOGETHER:
                 outcome.apart += one.positions.tolist()
             else:
                 planned.append(one)
@@ -118,7 +117,7 @@ def _fit_round(planned: list[Cohort], options: Options) -> Iterator[_Fitted]:
         members = fit_members(study, options, cohort.differences, len(cohort))
         cohort = replace(cohort, estimates=members)
         reviews = any(term.growable for term in study.model.terms)
-        if questions.compiles(study.model):
+        if cohort.compiles:
             yield from _examined(on_one_design(cohort), reviews)
         else:
             yield _Fitted(cohort, {}, solved(members.status) & reviews)

@@ -97,8 +97,13 @@ def kind(model: Model, index: int) -> int:
     return ((term.basis.size - 1) // NARROW).bit_length()
 
 
-def questions(study: Study, layout: Layout, tests: bool, probes: bool) -> tuple[Questions, Labels]:
-    """For the table, perhaps without its tests, and perhaps for the knots too."""
+def questions(
+    study: Study, layout: Layout, tests: bool, probes: bool, width: int
+) -> tuple[Questions, Labels]:
+    """For the table, perhaps without its tests, and perhaps for the knots too.
+
+    Each smooth is padded to ``width`` at least, here and below.
+    """
     probed = screen.probed(layout.model) if probes else []
     model, chosen = layout.model, layout.model.chosen
     shown = [j for j, term in enumerate(model.terms) if term.inputs]
@@ -110,17 +115,19 @@ def questions(study: Study, layout: Layout, tests: bool, probes: bool) -> tuple[
         alike.setdefault(kind(model, j), []).append(j)
     alike = dict(sorted(alike.items()))
 
-    def tested(indices: list[int]) -> Terms:
+    def tested(indices: list[int], least: int) -> Terms:
         curves = [chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices]
-        return Terms(_positions([estimated[j] for j in indices]), np.array(curves))  # type: ignore[arg-type]
+        return Terms(_positions([estimated[j] for j in indices], least), np.array(curves))  # type: ignore[arg-type]
 
-    stacks = {key: tested(indices) for key, indices in alike.items()}
+    stacks = {
+        key: tested(indices, 1 if key == UNPENALIZED else width) for key, indices in alike.items()
+    }
     asked = Questions(
         _positions([np.array(list(named.values()), int)])[0],
         *_edf_owners(layout, shown),
         stacks.pop(UNPENALIZED, None),
         tuple(stacks.values()),
-        _probes(study, layout, probed) if probed else None,
+        _probes(study, layout, probed, width) if probed else None,
     )
     labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
     return asked, Labels(list(named), labels[0], labels[1:], probed)
@@ -141,10 +148,11 @@ def _edf_owners(layout: Layout, shown: list[int]) -> tuple[Any, Any]:
     return owners[:, layout.source], of_shared
 
 
-def _probes(study: Study, layout: Layout, probed: list[int]) -> Probes:
+def _probes(study: Study, layout: Layout, probed: list[int], width: int) -> Probes:
     table, rows = study.rows.table, layout.design.rows
     terms = [layout.model.terms[j] for j in probed]
-    bins, scales, cells = np.zeros((len(terms), rows), np.int32), np.ones((len(terms), rows)), 1
+    bins, scales = np.zeros((len(terms), rows), np.int32), np.ones((len(terms), rows))
+    cells = width + 1
     for term, own_bins, own_scale in zip(terms, bins, scales, strict=True):
         (x, *_), scale = padded_arguments(term, table, rows)
         own_scale[:] = 1 if scale is None else scale
@@ -156,23 +164,28 @@ def _probes(study: Study, layout: Layout, probed: list[int]) -> Probes:
     return Probes(*parts, np.zeros(round_up(cells, NARROW), bool))  # type: ignore[arg-type, call-arg]
 
 
-def effect_values(basis: Basis, x: Covariates, present: np.ndarray, derivative: int) -> np.ndarray:
+def effect_values(
+    basis: Basis, x: Covariates, present: np.ndarray, derivative: int, width: int
+) -> np.ndarray:
     """`Effect.values`."""
-    values = np.zeros((round_up(len(present), EFFECT_POINTS), _width(basis.size, EFFECT_WIDTH)))
+    width = max(width, EFFECT_WIDTH)
+    values = np.zeros((round_up(len(present), EFFECT_POINTS), _width(basis.size, width)))
     columns = basis.evaluate(x, np.eye(basis.size), derivative)
     values[: len(present), : basis.size] = columns * present[:, None]
     return values
 
 
-def effect(model: Model, index: int, x: Covariates, present: np.ndarray, derivative: int) -> Effect:
+def effect(
+    model: Model, index: int, x: Covariates, present: np.ndarray, derivative: int, width: int
+) -> Effect:
     """For one term at those of x that are ``present``, as `Functionals.effect` shows it."""
-    term, span = model.terms[index], model.spans[index]
-    positions = _positions([np.arange(span.start, span.stop)], EFFECT_WIDTH)[0]
-    values = effect_values(term.basis, x, present, derivative)
+    term, span, width = model.terms[index], model.spans[index], max(width, EFFECT_WIDTH)
+    positions = _positions([np.arange(span.start, span.stop)], width)[0]
+    values = effect_values(term.basis, x, present, derivative, width)
     estimated = _estimated(model, index)
     chosen = model.chosen[model.slots[index]].any() and len(estimated) > 0
     less_means = isinstance(term.basis, Parametric) and not (derivative or term.basis.has_factor)
     flags: Any = np.array([chosen, bool(term.lam)])
     centred = less_means * (np.arange(len(values)) < len(present))[:, None]
-    own = Terms(_positions([estimated], EFFECT_WIDTH)[0], flags[0])
+    own = Terms(_positions([estimated], width)[0], flags[0])
     return Effect(values, positions, own, flags[1], centred)  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ def _stirling_rest(x: Array) -> Array:
     z, pair = x + 8, x * (x + 7)
     square = 1 / z**2
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / z
-    ratio = math.prod((pair + shift) * square for shift in _PAIR_SHIFTS)
+    ratio: Any = math.prod((pair + shift) * square for shift in _PAIR_SHIFTS)
     return series - log(ratio) + math.log(2 * math.pi) / 2 - 8
 
 

@@ -12,6 +12,7 @@ BINNED_ROWS = 50_000  # from here on, cross products between terms come from bin
 ROW_CHUNK = 8192  # rows that a CPU's cache holds
 LONG_FIT = 250_000  # rows, from which faster code repays a slower compile for any model
 LONG_RUN = 1_000_000  # members × rows, from which faster code repays a slower compile
+FEWEST_TOGETHER = 8  # like members; fewer take less time one by one than a program to compile
 FEWEST_GROUP_ROWS = 128
 STACKED_CELLS = 2**24  # numbers in the designs of the groups that are laid out at one time
 SMALL_MEMBER = 4096  # rows, up to which a member is too little work to share between cores

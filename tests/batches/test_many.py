@@ -7,6 +7,8 @@ from scipy import sparse, stats
 import jaxgam as jg
 from jaxgam.batches import findings
 
+pytestmark = pytest.mark.usefixtures("always_together")
+
 
 @pytest.fixture(autouse=True)
 def no_member_by_member_tests(monkeypatch):
@@ -27,7 +29,8 @@ def assert_reports_as_alone(many, index, alone, labels=()):
 
 
 def test_many_responses_equal_their_own_fits_and_a_bad_one_is_reported(monkeypatch):
-    monkeypatch.undo()  # the one that needs more knots is fitted alone
+    monkeypatch.undo()
+    monkeypatch.setattr("jaxgam.runtime.sizes.FEWEST_TOGETHER", 8)  # so these go one by one
     rng = np.random.default_rng(0)
     x, offset = rng.random(400), rng.normal(size=(400, 5)) / 3
     mean = np.exp(1 + offset + np.sin(np.outer(x, [0, 3, 6, 60, 6])))
@@ -113,7 +116,7 @@ FORMULA = "y ~ s(x) + s(z, df=3) + day + offset(log(hours))"
 
 
 @pytest.fixture(scope="module")
-def stores():
+def stores(always_together):
     """Store 3 lacks a day, 4 has a wave that needs more knots, 5 a bad count, and 9 one row."""
     rng = np.random.default_rng(4)
     store = rng.permutation(np.repeat(np.arange(1, 10), [400, 450, 350, 500, 90, 500, 420, 380, 1]))
@@ -137,8 +140,7 @@ def stores():
     )
 
 
-def test_groups_equal_their_own_fits(stores, monkeypatch):
-    monkeypatch.undo()
+def test_groups_equal_their_own_fits(stores):
     _, many, fits = stores
     assert sum(len(cohort) for cohort in many._together if cohort.kin) >= 4
     for name, alone in fits.items():

@@ -5,6 +5,8 @@ from scipy import stats
 import jaxgam as jg
 from tests.batches.test_bootstrap import DATA, EXACT, dense
 
+pytestmark = pytest.mark.usefixtures("always_together")
+
 
 def test_path_and_cross_validation():
     fit = jg.gam(EXACT, DATA, family="poisson")

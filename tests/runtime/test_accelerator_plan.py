@@ -10,6 +10,8 @@ from experiments.accelerator_plan import accelerator_plan
 from jaxgam.linalg import segments
 from jaxgam.runtime import devices, sizes
 
+pytestmark = pytest.mark.usefixtures("always_together")
+
 DATA = simulate.additive(400, 2, 0, "poisson")[0] | {
     "set": np.arange(400) // 5,
     "g": np.arange(400) % 5,

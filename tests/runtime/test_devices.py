@@ -25,7 +25,7 @@ def answer():
     local = jg.gam("y ~ lo(x0) + x1", data)  # whose covariance takes a pass of its own
     small = {name: values[:300] for name, values in data.items()}
     boot = jg.gam("y ~ s(x0, lam=0.1)", small, family="binomial").bootstrap(150, seed=0)
-    many = jg.gam_many("~ x0", small, responses=data["x1"][:2100].reshape(300, 7))
+    many = jg.gam_many("~ x0", small, responses=data["x1"][:3300].reshape(300, 11))
     return [*large.eta[::5000], local.se["x1"], *boot.coef["Intercept"], *many.p_values["x0"]]
 
 

@@ -70,7 +70,7 @@ MODELS = {
     "projection": lambda: jg.projection_pursuit("y ~ x + z", SMALL),
     # From version 2 on.
     "by_factor": lambda: fit("y ~ te(x, z, k=3, by=g) + re(g) + s(w, k=5)", DATA, select=True),
-    "kin": lambda: jg.gam_many("y ~ s(x, k=5) + z", DATA, by=np.arange(210) % 5),
+    "kin": lambda: jg.gam_many("y ~ s(x, k=5) + z", DATA, by=np.arange(210) % 8),
     "blocks": lambda: fit("y ~ x + re(g)").bootstrap(5, seed=0, block=4),
     "own_link": lambda: fit("n ~ x", family=FAMILIES["own_link"]),
     "no_rows": lambda: fit("y ~ s(x, k=6) + blur(w, width=0.3) + g"),
