@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.batches.groups import Groups
+from jaxgam.batches.kin import find_kin
 from jaxgam.batches.many import Many
 from jaxgam.batches.many_fits import of_groups, of_responses
 from jaxgam.errors import check_choice
@@ -111,7 +112,9 @@ def gam_many(
         if by is None:
             return of_responses(read, frame, responses, weights, offset, options, Fit)
         groups = Groups.of(read, frame, by, weights, offset)
-        return of_groups(groups, family, knot_rules(formula, frame, context), options, Fit)
+        partition = groups.partition()
+        kin = find_kin(partition, family, knot_rules(formula, frame, context))
+        return of_groups(groups, partition.whole, kin, options, Fit)
 
 
 def design(

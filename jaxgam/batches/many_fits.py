@@ -8,7 +8,7 @@ import numpy as np
 from jaxgam.batches.batch import AsFit
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.groups import Groups, Read, stackable
-from jaxgam.batches.kin import Partition, find_kin
+from jaxgam.batches.kin import Kin
 from jaxgam.batches.many import Alone, Many
 from jaxgam.batches.packing import likeness
 from jaxgam.batches.responses import Responses
@@ -17,12 +17,10 @@ from jaxgam.errors import warn
 from jaxgam.estimation.estimate import estimate
 from jaxgam.estimation.members import report_failures, usable
 from jaxgam.estimation.stages import Options
-from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
 from jaxgam.fitting.batch import Members
 from jaxgam.fitting.state import Status
 from jaxgam.formula.frames import Frame
-from jaxgam.formula.reading import KnotRules
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
 from jaxgam.runtime import progress, sizes
@@ -63,11 +61,14 @@ def of_responses(
 
 
 def of_groups(
-    groups: Groups, family: Family, rules: KnotRules, options: Options, as_fit: AsFit
+    groups: Groups,
+    whole: Study,
+    found: Iterable[tuple[np.ndarray, Kin]],
+    options: Options,
+    as_fit: AsFit,
 ) -> Many:
     """One fit for each group of rows."""
-    partition, names = groups.partition(), groups.by.levels
-    kin = _kin(groups, partition, family, rules, options)
+    names, kin = groups.by.levels, _kin(groups, found, options)
     unread = set(range(len(names))).difference(*(cohort.positions.tolist() for cohort in kin))
     read = {i: groups.attempt(i) for i in sorted(unread)}
     reasons = {i: study for i, study in read.items() if isinstance(study, str)}
@@ -83,19 +84,18 @@ def of_groups(
     alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], study_of, outcome, options)
     alone |= reasons
     groups.report_warnings()
-    whole, kept = partition.whole, (tuple(outcome.cohorts), outcome.findings, outcome.doubts)
+    kept = tuple(outcome.cohorts), outcome.findings, outcome.doubts
     members = _summary(whole, outcome, alone)
     return Many(whole, members, as_fit, names, options, None, alone, *kept, groups.by)
 
 
-def _kin(
-    groups: Groups, partition: Partition, family: Family, rules: KnotRules, options: Options
-) -> list[Cohort]:
-    found = []
-    for positions, kin in find_kin(partition, family, rules):
+def _kin(groups: Groups, found: Iterable[tuple[np.ndarray, Kin]], options: Options) -> list[Cohort]:
+    """Each set of like groups, with the study of its first; none if they are too few."""
+    cohorts = []
+    for positions, kin in found:
         if isinstance(like := groups.attempt(positions[0]), Study) and stackable(like, options):
-            found.append(Cohort(like, positions, kin=kin))
-    return found if sum(map(len, found)) >= sizes.FEWEST_TOGETHER else []
+            cohorts.append(Cohort(like, positions, kin=kin))
+    return cohorts if sum(map(len, cohorts)) >= sizes.FEWEST_TOGETHER else []
 
 
 def _with_company(studies: dict[int, Study], options: Options) -> list[Cohort]:

@@ -1,11 +1,12 @@
 """Predictions by the members of `gam_many`, each on its own knots and levels."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxgam.arguments import ColumnLike, TableLike
+from jaxgam.bases.base import blocks
 from jaxgam.batches import groups
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.errors import MAX_CELLS, check_size
@@ -15,6 +16,8 @@ from jaxgam.families.base import Family
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Table, take
+
+BLOCK_CELLS = 4_000_000  # rows × members that are worked on at once
 
 
 class NewRows(NamedTuple):
@@ -48,9 +51,8 @@ class NewRows(NamedTuple):
         if not cohort.kin:
             return self.predictors(cohort, rows)[..., 0]
         study, table = cohort.study, take(self.table, rows)
-        return cohort.kin.evaluate(study.model, table, slots, cohort.members.coef) + study.offset(
-            table
-        )
+        eta = cohort.kin.evaluate(study.model, table, slots, cohort.members.coef)
+        return eta + study.offset(table)
 
     def blank(self, type: str) -> np.ndarray:
         """NaN for each row, in the shape of one member's predictions."""
@@ -62,12 +64,9 @@ class NewRows(NamedTuple):
     def on_scale(self, family: Family, theta: np.ndarray, eta: np.ndarray, type: str) -> np.ndarray:
         """`distribution.on_scale`. A category that a group lacks has no chance there."""
         values, levels = distribution.on_scale(family, theta, eta, type), self.whole.family.levels
-        values = np.where(
-            np.isnan(eta[0]).reshape(len(values), *[1] * (values.ndim - 2), -1), np.nan, values
-        )
-        if family.levels == levels or (
-            values.ndim == 2 and len(eta) == self.whole.model.n_predictors
-        ):
+        np.moveaxis(values, -1, 1)[np.isnan(eta[0])] = np.nan
+        one_number = values.ndim == 2 and len(eta) == self.whole.model.n_predictors
+        if family.levels == levels or one_number:
             return values
         if type == "link":  # its predictors are of other categories
             return np.full((), np.nan)
@@ -79,36 +78,44 @@ class NewRows(NamedTuple):
 def of_all(new: NewRows, cohorts: Sequence[Cohort], count: int, type: str) -> np.ndarray:
     check_size(len(new.missing) * count, MAX_CELLS, "Rows × members", "Predict fewer rows.")
     values = np.repeat(new.blank(type)[..., None], count, axis=-1)
-    for cohort in cohorts:
-        cohort = cohort.take(usable(cohort.members.status))
-        if len(cohort.positions) and len(values):
-            eta, theta = new.predictors(cohort, slice(None)), cohort.members.theta
-            values[..., cohort.positions] = new.on_scale(cohort.study.family, theta, eta, type)
+    for cohort in cohorts if len(values) else ():
+        slots = np.flatnonzero(usable(cohort.members.status))
+        for block in blocks(len(slots), 1 + BLOCK_CELLS // len(values)):
+            some = cohort.take(np.isin(np.arange(len(cohort)), slots[block]))
+            eta, family = new.predictors(some, slice(None)), some.study.family
+            values[..., some.positions] = new.on_scale(family, some.members.theta, eta, type)
     values[new.missing] = np.nan
     return values
+
+
+class _Served(NamedTuple):
+    """The rows of one cohort's groups."""
+
+    family: Family
+    rows: np.ndarray
+    eta: np.ndarray  # (K, rows)
+    theta: np.ndarray  # (rows, r)
 
 
 def by_group(
     new: NewRows, cohorts: Sequence[Cohort], codes: np.ndarray, count: int, type: str
 ) -> np.ndarray:
-    values, rows = new.blank(type), groups.rows_of_each(codes, count)
-    alike: dict[Hashable, list[tuple[Family, np.ndarray, np.ndarray, np.ndarray]]] = {}
+    values, rows_of = new.blank(type), groups.rows_of_each(codes, count)
+    alike: dict[tuple[str, ...], list[_Served]] = {}
     for cohort in cohorts:
         cohort = cohort.take(usable(cohort.members.status))
-        own = [rows[position] for position in cohort.positions]
-        if len(slots := np.repeat(np.arange(len(own)), [len(one) for one in own])):
-            family, places = cohort.study.family, np.concatenate(own)
-            part = (
-                family,
-                places,
-                new.by_own_member(cohort, places, slots).T,
-                cohort.members.theta[slots],
-            )
-            alike.setdefault(family.levels, []).append(part)
+        own = [rows_of[position] for position in cohort.positions]
+        slots = np.repeat(np.arange(len(own)), [len(one) for one in own])
+        if len(slots):
+            family, rows = cohort.study.family, np.concatenate(own)
+            eta, theta = new.by_own_member(cohort, rows, slots), cohort.members.theta[slots]
+            alike.setdefault(family.levels, []).append(_Served(family, rows, eta, theta))
+
     for parts in alike.values():  # each row counts as a member, with its group's parameters
-        families, *columns = zip(*parts, strict=True)
-        places, eta, theta = map(np.concatenate, columns)
-        found = new.on_scale(families[0], theta, eta.T[:, None], type)
-        values[places] = np.moveaxis(found[0], -1, 0) if found.ndim else found
+        eta = np.hstack([part.eta for part in parts])[:, None]
+        theta = np.vstack([part.theta for part in parts])
+        found = new.on_scale(parts[0].family, theta, eta, type)
+        rows = np.concatenate([part.rows for part in parts])
+        values[rows] = np.moveaxis(found[0], -1, 0) if found.ndim else found
     values[new.missing] = np.nan
     return values

@@ -19,6 +19,7 @@ from jaxgam.fitting.batch import Job
 from jaxgam.fitting.design import Curve, Filling
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
+from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table
 from jaxgam.runtime import sizes
 
@@ -32,9 +33,8 @@ def packs(cohorts: Sequence[Cohort], options: Options) -> Iterator[Pack]:
         yield from _of_all_kin(kin)
     single = [one for one in cohorts if one.responses is None and not one.kin]
     alike: dict[tuple[int, Hashable], list[Cohort]] = {}
-    for cohort, rows in zip(
-        single, sizes.shared_rows([len(one.study.rows.y) for one in single]), strict=True
-    ):
+    padded = sizes.shared_rows([len(one.study.rows.y) for one in single])
+    for cohort, rows in zip(single, padded, strict=True):
         alike.setdefault((rows, likeness(cohort.study, options)), []).append(cohort)
     for (rows, _), groups in alike.items():
         yield from _stacks(groups, rows)
@@ -124,39 +124,48 @@ def _of_kin(cohort: Cohort, size: int, room: Model, width: int) -> Pack:
         own = {"y": y, "weights": weights * real, "observations": 1.0 * real.sum(axis=1)}
         if study.family.needs_precision:
             own["precision"] = own["weights"]
-        offset = study.offset(table).swapaxes(0, 1)
-        return own | {
-            "offset": offset,
-            "filling": _filling(kin.take(indices), layout, table, width),
-        }
+        own["offset"] = study.offset(table).swapaxes(0, 1)
+        return own | {"filling": _filling(kin.take(indices), layout, table, width)}
 
     return Pack([cohort], [layout], _job(like, layout), fields)
 
 
 def _filling(kin: Kin, layout: Layout, table: Table, width: int) -> Filling:
     """The table has a row of values for each member. No curve is wider than ``width``."""
-    width = sizes.round_up(width, COLUMN_STEP)
     model, design = layout.model, layout.design
-    count, rows = next(iter(table.values())).shape
-    flat = {key: values.ravel() for key, values in table.items()}
-    parametric = []
-    for predictor, aliasing in enumerate(model.aliasing):
-        own = [term for term in model.terms if term.parametric and term.predictor == predictor]
-        columns = np.hstack([term.basis.columns(term.covariates(flat)) for term in own])
-        parametric.append((columns @ aliasing.whitening).reshape(count, rows, -1))
-
-    penalty = np.zeros((count, *design.penalty.shape))
-    lam_unit, curves = np.tile(design.lam_unit, (count, 1)), []
+    count = len(table[ROWS])
+    penalty, lam_unit = (
+        np.zeros((count, *design.penalty.shape)),
+        np.tile(design.lam_unit, (count, 1)),
+    )
     firsts = np.cumsum([0, *(stack.smoother.size for stack in design.stacks)])
+    curves = []
     for j, each in kin.splines.items():
         term, span, slot = model.terms[j], model.spans[j], model.slots[j]
         places = np.flatnonzero((layout.source >= span.start) & (layout.source < span.stop))
         kept = layout.source[places] - span.start
         penalty[:, slot, places], lam_unit[:, slot] = each.penalty[..., kept], each.lam_unit
-        cubics = np.zeros((count, width + 1, 4, width))
-        cubics[:, : len(each.table[0]), :, : len(kept)] = each.table[..., kept[0] :]
+
         cell, position = each.locate(table[term.inputs[0]], np.arange(count)[:, None])
+        cubics = _padded_cubics(each.table[..., kept[0] :], sizes.round_up(width, COLUMN_STEP))
         start = np.full(count, places[0] - firsts[term.predictor], np.int32)
         parts: Any = cell.astype(np.int32), position, cubics, start, term.predictor
         curves.append(Curve(*parts))
-    return Filling(tuple(parametric), tuple(curves), penalty, lam_unit)  # type: ignore[arg-type]
+    parametric = tuple(_parametric(model, k, table) for k in range(model.n_predictors))
+    return Filling(parametric, tuple(curves), penalty, lam_unit)  # type: ignore[arg-type]
+
+
+def _padded_cubics(tables: np.ndarray, width: int) -> np.ndarray:
+    """To the shape of a spline with so many knots."""
+    count, cells, order, columns = tables.shape
+    padded = np.zeros((count, width + 1, order, width))
+    padded[:, :cells, :, :columns] = tables
+    return padded
+
+
+def _parametric(model: Model, predictor: int, table: Table) -> np.ndarray:
+    """One predictor's parametric columns, whitened: (members, rows, columns)."""
+    flat = {key: values.ravel() for key, values in table.items()}
+    terms = [term for term in model.terms if term.parametric and term.predictor == predictor]
+    columns = np.hstack([term.basis.columns(term.covariates(flat)) for term in terms])
+    return (columns @ model.aliasing[predictor].whitening).reshape(*table[ROWS].shape, -1)

@@ -336,5 +336,5 @@ def _dependence_warning(names: list[str]) -> str:
         f"The residuals are dependent along {along}: autocorrelated, or clustered. So standard "
         "errors and p-values are too small, and a smooth may follow the noise. If the rows come "
         "in groups, add re(group). For a series, give the trend a df, and take bands from "
-        "fit.bootstrap(n, seed=0, block=...), with blocks longer than the dependence lasts."
+        "fit.bootstrap(n, seed=0, block=...), or with cluster= for groups."
     )

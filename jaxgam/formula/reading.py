@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgam.arguments import ColumnLike
-from jaxgam.errors import check_choice
+from jaxgam.errors import check_choice, held_warnings
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
 from jaxgam.formula.assembly import identified, predictor_terms
@@ -136,7 +136,8 @@ def note_of_dropped(complete: np.ndarray) -> list[str]:
 def knot_rules(formula: str | Sequence[str], frame: Frame, context: Mapping[str, Any]) -> KnotRules:
     """The rules of the smooths, if all are plain splines of one variable; or else none."""
     rules: KnotRules = {}
-    predictors = _read_formulas(_as_formulas(formula), frame, context, False, None)
+    with held_warnings():  # reading the study has issued them
+        predictors = _read_formulas(_as_formulas(formula), frame, context, False, None)
     for predictor, (_, terms) in enumerate(predictors):
         for call in (call for term in terms for call in term if call.builder):
             options = dict(zip(["df"], call.arguments, strict=False)) | call.options
