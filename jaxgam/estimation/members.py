@@ -15,7 +15,7 @@ from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options, Stage, cast, plan
 from jaxgam.estimation.starts import carried_lam
 from jaxgam.fitting.batch import Job, Members, fit_batch
-from jaxgam.fitting.inputs import Start
+from jaxgam.fitting.inputs import Inputs, Start
 from jaxgam.fitting.shared import Shared
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.model import Model
@@ -73,22 +73,13 @@ def _run_stage(
     near = base if stage.model is study.model and before is None else None
     shares = near is not None and _shares_hessian(study, stage, differences, near)
     layout = batch_layout(study, stage.model, stage.solver, count, shares)
-    start, shared = None, None
-    if near:
-        solution = near.solution
-        start = Start(layout.to_design(solution.coef), solution.theta, layout.lam(solution.lam))
-    if near and near.curvature and shares:
-        root, leverage = near.curvature()
-        root = layout.to_design(root) * layout.design.free[:, None]
-        inverse, top = cast((root @ root.T, leverage), options.dtype)
-        shared = Shared(inverse, cast(layout.design, "float32"), top)
-    common = padded_inputs(study, layout, stage.model.lam, start)
-    common = common._replace(separated=np.asarray(bool(base and base.separated)))
+    shared = _shared(layout, near, options.dtype) if near and shares else None
+    common = _common_inputs(study, layout, base, near is not None)
 
     def own_inputs(indices: np.ndarray) -> dict[str, Any]:
         fields = padded_fields(study, layout, differences(indices))
         if before:
-            fields |= _continuing(study, layout, before, indices)
+            fields |= _continuing(study, layout, before, base, indices)
         return cast(fields, options.dtype)
 
     settings = replace(stage.settings, loose=stage.settings.method is not None)
@@ -103,6 +94,26 @@ def _run_stage(
         status = np.where(solved(before.members.status), status, before.members.status)
     lam = members.lam[:, : len(stage.model.lam)]
     return _Done(stage.model, members._replace(coef=coef, lam=lam, status=status))
+
+
+def _common_inputs(study: Study, layout: Layout, base: Base | None, warm: bool) -> Inputs:
+    """They start from the base; unless ``warm``, only from its lam."""
+    model = layout.model
+    if base is None:
+        return padded_inputs(study, layout, model.lam)
+    solution = base.solution
+    coef = layout.to_design(solution.coef if warm else np.zeros(model.size))
+    lam = solution.lam if warm else carried_lam(study.model, solution.lam, model)
+    inputs = padded_inputs(study, layout, model.lam, Start(coef, solution.theta, layout.lam(lam)))
+    return inputs._replace(warm=np.asarray(warm), separated=np.asarray(base.separated))
+
+
+def _shared(layout: Layout, base: Base, dtype: str) -> Shared:
+    assert base.curvature is not None
+    root, leverage = base.curvature()
+    root = layout.to_design(root) * layout.design.free[:, None]
+    inverse, leverage = cast((root @ root.T, leverage), dtype)
+    return Shared(inverse, cast(layout.design, "float32"), leverage)
 
 
 def batch_layout(
@@ -166,16 +177,20 @@ def _copies(layout: Layout, by_term: dict[int, np.ndarray]) -> np.ndarray:
     return copies[:, layout.source]
 
 
-def _continuing(study: Study, layout: Layout, before: _Done, indices: np.ndarray) -> dict[str, Any]:
+def _continuing(
+    study: Study, layout: Layout, before: _Done, base: Base | None, indices: np.ndarray
+) -> dict[str, Any]:
     """The fields that start members from where the stage before left them."""
     members, same_model = before.members, before.model is layout.model
     lam = layout.lam(carried_lam(before.model, members.lam[indices], layout.model))
-    coef = members.coef[indices].T if same_model else np.zeros((layout.model.size, len(indices)))
+    # A stand-in's coefficients mean nothing to the term itself, but the base's do.
+    guess = base.solution.coef if base else np.zeros(layout.model.size)
+    coef = (members.coef[indices] if same_model else np.tile(guess, (len(indices), 1))).T
     return {
         "lam": lam,
         "start": Start(layout.to_design(coef).T, members.theta[indices], lam),
         "separated": members.status[indices] == Status.SEPARATED,
-        "warm": np.full(len(indices), same_model or bool(study.family.params)),
+        "warm": np.full(len(indices), same_model or bool(base or study.family.params)),
     }
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from jaxgam.linalg import dense
 from jaxgam.linalg.arrays import namespace
 
 DRAWS = 10_000
@@ -18,7 +19,7 @@ def directions(factor: Array) -> Array:
     """Those of the standardised errors, greatest first. Any factor of a covariance gives these."""
     xp = namespace(factor)
     se = xp.linalg.norm(factor, axis=1, keepdims=True)
-    left, sizes, _ = xp.linalg.svd(factor / xp.where(se > 0, se, 1), full_matrices=False)
+    left, sizes = dense.singular_vectors(factor / xp.where(se > 0, se, 1))
     # On a grid that is symmetric about its middle, plain sums could not tell every sign.
     signs = xp.sign(xp.sqrt(xp.arange(1.0, len(left) + 1)) @ left)
     return left * signs * xp.where(sizes > NEGLIGIBLE, sizes, 0)

@@ -15,12 +15,16 @@ from jax.typing import ArrayLike
 from scipy.linalg import blas, lapack
 
 from jaxgam.linalg.arrays import namespace
+from jaxgam.runtime.devices import factoring
 
-_cholesky = jax.jit(partial(lax.linalg.cholesky, symmetrize_input=False))
-_eigh = jax.jit(lax.linalg.eigh)
-_solve_lower = jax.jit(
-    partial(lax.linalg.triangular_solve, left_side=True, lower=True), static_argnames="transpose_a"
-)
+_cholesky = factoring(jax.jit(partial(lax.linalg.cholesky, symmetrize_input=False)))
+_eigh = factoring(jax.jit(lax.linalg.eigh))
+_svd = factoring(jax.jit(partial(lax.linalg.svd, full_matrices=False)))
+_triangular = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+_solve_lower = {
+    transpose: factoring(jax.jit(partial(_triangular, transpose_a=transpose)))
+    for transpose in (False, True)
+}
 
 
 def epsilon(array: Array) -> float:
@@ -47,7 +51,7 @@ def cholesky(gram: Array, penalty: ArrayLike = 0.0) -> Array:
 def solve_lower(factor: Array, rhs: Array, transpose: bool = False) -> Array:
     """``L⁻¹ rhs``, or ``L⁻ᵀ rhs``."""
     if namespace(factor, rhs) is jnp:
-        return _solve_lower(factor, rhs, transpose_a=transpose)
+        return _solve_lower[transpose](factor, rhs)
     columns = rhs.reshape(len(rhs), -1)
     return blas.dtrsm(1.0, factor, columns, lower=True, trans_a=transpose).reshape(rhs.shape)
 
@@ -80,7 +84,7 @@ def absolute_solve(matrix: Array, rhs: Array) -> Array:
     scale = lax.rsqrt(jnp.abs(jnp.diagonal(matrix)) + epsilon(matrix) ** 2)
     if len(matrix) == 1:
         return scale**2 * rhs
-    vectors, values = lax.linalg.eigh(matrix * jnp.outer(scale, scale), symmetrize_input=False)
+    values, vectors = eigh(matrix * jnp.outer(scale, scale))
     values = jnp.maximum(jnp.abs(values), epsilon(matrix) ** 0.5)
     return scale * (vectors @ ((scale * rhs) @ vectors / values))
 
@@ -93,6 +97,12 @@ def eigh(matrix: Array) -> tuple[Any, Any]:
     if not np.isfinite(matrix).all():
         return np.nan * matrix[0], np.nan * matrix
     return np.linalg.eigh((matrix + matrix.T) / 2)
+
+
+def singular_vectors(matrix: Array) -> tuple[Any, Any]:
+    """The left ones, and the singular values, falling."""
+    found = _svd(matrix) if namespace(matrix) is jnp else np.linalg.svd(matrix, full_matrices=False)
+    return found[0], found[1]
 
 
 def pseudo_inverse_root(matrix: Array) -> Array:

@@ -29,10 +29,9 @@ class Task:
 
     @property
     def takes_turns(self) -> bool:
-        """On a CPU such members run one by one.
+        """On a CPU such members run one by one, so that none waits for the slowest.
 
-        None then waits for the slowest, and jaxlib's batched LAPACK calls, which deadlock when
-        they fill its thread pool, are avoided.
+        That also keeps clear of the deadlock that `devices.factoring` describes.
         """
         return self.factors and devices.cpu_plan()
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -60,6 +61,20 @@ def row_at(values: Array, index: Array) -> Array:
         return values[index]
     chosen = (jnp.arange(len(values)) == index).reshape(-1, *[1] * (values.ndim - 1))
     return jnp.sum(jnp.where(chosen, values, 0), 0)
+
+
+def factoring(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A call to LAPACK that is safe under `vmap` when a CPU follows the accelerator's plan.
+
+    There the matrices take turns: jaxlib's batched calls deadlock when they fill its thread pool.
+    """
+
+    @jax.custom_jvp
+    def in_turn(*arrays: Array) -> Any:
+        return lax.platform_dependent(*arrays, cpu=sequential_vmap(function), default=function)
+
+    in_turn.defjvp(partial(jax.jvp, function))
+    return lambda *arrays: (in_turn if on_cpu() and not cpu_plan() else function)(*arrays)
 
 
 def _mesh() -> Mesh:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgam.linalg import dense
 from jaxgam.linalg.arrays import namespace
@@ -68,7 +68,7 @@ class Spectrum(NamedTuple):
     def of(cls, gram: Array, penalty: Array) -> "Spectrum":
         root = dense.cholesky(gram, penalty + (jnp.diagonal(gram) + penalty == 0))
         half = dense.invert_lower(root)
-        vectors = lax.linalg.eigh(half @ gram @ half.T, symmetrize_input=False)[0].T @ half
+        vectors = dense.eigh(half @ gram @ half.T)[1].T @ half
         values = jnp.sum(vectors @ gram * vectors, 1)
         return cls(jnp.maximum(values, 0), vectors**2 @ penalty, vectors)
 
