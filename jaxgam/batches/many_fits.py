@@ -53,11 +53,9 @@ def of_responses(
     stuck = [i for i in _stuck(outcome) if not np.isnan(columns.study_of(i).rows.y).any()]
     alone = _fit_alone([*outcome.apart, *stuck], columns.study_of, outcome, options)
     members = _summary(study, outcome, alone)
-    names = getattr(responses, "column_names", getattr(responses, "columns", range(count)))
-    kept = tuple(outcome.cohorts), outcome.findings, outcome.doubts
-    return Many(
-        study, members, as_fit, tuple(map(str, names)), options, columns, alone, *kept, None
-    )
+    given_names = getattr(responses, "column_names", getattr(responses, "columns", range(count)))
+    names, kept = tuple(map(str, given_names)), _kept(outcome)
+    return Many(study, members, as_fit, names, options, columns, alone, **kept, _by=None)
 
 
 def of_groups(
@@ -84,9 +82,14 @@ def of_groups(
     alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], study_of, outcome, options)
     alone |= reasons
     groups.report_warnings()
-    kept = tuple(outcome.cohorts), outcome.findings, outcome.doubts
-    members = _summary(whole, outcome, alone)
-    return Many(whole, members, as_fit, names, options, None, alone, *kept, groups.by)
+    members, kept = _summary(whole, outcome, alone), _kept(outcome)
+    return Many(whole, members, as_fit, names, options, None, alone, **kept, _by=groups.by)
+
+
+def _kept(outcome: Outcome) -> dict[str, Any]:
+    """The fields of `Many` that come from the outcome."""
+    cohorts = tuple(outcome.cohorts)
+    return {"_together": cohorts, "_findings": outcome.findings, "_doubts": outcome.doubts}
 
 
 def _kin(groups: Groups, found: Iterable[tuple[np.ndarray, Kin]], options: Options) -> list[Cohort]:

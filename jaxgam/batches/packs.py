@@ -65,9 +65,8 @@ class Pack:
             return cast(self.fields(indices), options.dtype)
 
         with jax.enable_x64(options.dtype == "float64"):
-            found = cast(
-                fit_batch(job, own, self.spans[-1].stop, stage.settings, self.work), "float64"
-            )
+            found = fit_batch(job, own, self.spans[-1].stop, stage.settings, self.work)
+        found = cast(found, "float64")
         each = (Members(*(part[span] for part in found)) for span in self.spans)
         return replace(self, cohorts=list(map(_with_estimates, self.cohorts, self.layouts, each)))
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxgam.estimation.estimate import prepared
 from jaxgam.estimation.stages import Options
-from jaxgam.families.base import OutsideSupport
+from jaxgam.families.base import Family, OutsideSupport
 from jaxgam.families.categorical import Categorical
 from jaxgam.families.cox import Cox
 from jaxgam.families.exponential import Linked
@@ -37,23 +37,19 @@ class Responses:
             shape = matrix.shape[:2] if matrix is responses else matrix.shape
             if shape != (rows, count) or 0 in matrix.shape:
                 raise ValueError(f"{name} has shape {matrix.shape}, not (n, m) with n = {rows}.")
-        family = base_of(study.family)
-        if isinstance(family, Categorical) or family.matched:
-            raise ValueError(
-                "With responses=, each column must be numbers. For this family, use by=."
-            )
-        if isinstance(family, Cox) and responses.shape[2:] != (2,):
-            raise ValueError("For the cox family, responses has shape (n, m, 2): times and events.")
-        if (
-            responses.ndim == 3
-        ):  # the likelihood is traced for the shape, and guarded for infinities
-            y = cls(study, matrices)(np.zeros(1, int))["y"][0]
-            placeholder = np.full(y.shape, np.inf if np.isinf(responses).any() else 0.0)
-            if family.takes_strata:
-                placeholder[:, -1] = study.rows.y[:, -1]
-            idle = study.idle._replace(y=np.zeros((len(study.idle.y), *y.shape[1:])))
-            study = replace(study.with_response(placeholder), idle=idle)
+        _check_family(base_of(study.family), responses.shape)
+        if responses.ndim == 3:
+            study = cls(study, matrices)._with_placeholder()
         return cls(prepared(study, options), matrices)
+
+    def _with_placeholder(self) -> Study:
+        """The study with a y that tells a likelihood the responses' shape, and of any infinity."""
+        study, shape = self.study, self(np.zeros(1, int))["y"].shape[1:]
+        y = np.full(shape, np.inf if np.isinf(self.matrices["responses"]).any() else 0.0)
+        if study.family.takes_strata:
+            y[:, -1] = study.rows.y[:, -1]
+        idle = study.idle._replace(y=np.zeros((len(study.idle.y), *shape[1:])))
+        return replace(study.with_response(y), idle=idle)
 
     def __len__(self) -> int:
         return self.matrices["responses"].shape[1]
@@ -112,6 +108,13 @@ class Responses:
             table[ARRAY_OFFSET] = fields["offset"][0] - study.offset(table)[0]
         rows = Rows(table, fields["y"], fields.get("weights", study.rows.weights))
         return replace(study, rows=rows).without(rows.weights == 0)
+
+
+def _check_family(family: Family, shape: tuple[int, ...]) -> None:
+    if isinstance(family, Categorical) or family.matched:
+        raise ValueError("With responses=, each column must be numbers. For this family, use by=.")
+    if isinstance(family, Cox) and shape[2:] != (2,):
+        raise ValueError("For the cox family, responses has shape (n, m, 2): times and events.")
 
 
 def _own_copy(values: Any, name: str) -> Any:
