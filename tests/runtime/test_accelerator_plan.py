@@ -26,7 +26,7 @@ def answers(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sizes, "fits_dense", lambda *_: False)
         on_cells = jg.gam_many(
-            "~ s(x0, k=6) + x1", DATA, responses=np.c_[DATA["y"], DATA["g"]], dtype="float32"
+            "~ s(x0, k=6) + x1", DATA, responses=np.c_[DATA["y"], DATA["y"] ** 0.5], dtype="float32"
         )
     return {
         "bootstrap": fit.bootstrap(20, seed=0).predict(DATA),
