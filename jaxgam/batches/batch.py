@@ -19,6 +19,7 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.runtime.devices import double_precision
 from jaxgam.storage.files import Saved
 
+BLOCK_CELLS = 4_000_000  # rows × members whose predictions are worked on at once
 AsFit = Callable[[Analysis], Any]  # the class `Fit`, which is built on batches
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.bases.base import blocks
-from jaxgam.batches.batch import AsFit, Batch
+from jaxgam.batches.batch import BLOCK_CELLS, AsFit, Batch
 from jaxgam.batches.replicate import Replicate
 from jaxgam.batches.resampling import Resampler
 from jaxgam.errors import check_choice, check_count, check_level
@@ -29,7 +29,6 @@ from jaxgam.storage.schema import stored
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BLOCK_CELLS = 4_000_000  # rows × replicates whose predictions are held at once
 SHIFTED_AT_ONCE = 256  # replicates
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.bases.base import blocks
 from jaxgam.batches import groups
+from jaxgam.batches.batch import BLOCK_CELLS
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.estimation import distribution
@@ -16,8 +17,6 @@ from jaxgam.families.base import Family
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Table, take
-
-BLOCK_CELLS = 4_000_000  # rows × members that are worked on at once
 
 
 class NewRows(NamedTuple):

@@ -40,7 +40,8 @@ def packs(cohorts: Sequence[Cohort], options: Options) -> Iterator[Pack]:
         yield from _stacks(groups, rows)
 
 
-def _job(study: Study, layout: Layout) -> Job:
+def shared_job(study: Study, layout: Layout) -> Job:
+    """The study at the layout's sizes, before any member's differences."""
     return Job(layout.design, study.family, padded_inputs(study, layout, study.model.lam), 0)
 
 
@@ -52,7 +53,7 @@ def on_one_design(cohort: Cohort) -> Pack:
     def fields(indices: np.ndarray) -> dict[str, Any]:
         return padded_fields(study, layout, cohort.differences(indices))
 
-    return Pack([cohort], [layout], _job(study, layout), fields)
+    return Pack([cohort], [layout], shared_job(study, layout), fields)
 
 
 def _group_layout(study: Study, rows: int, room: Model | None = None) -> Layout:
@@ -85,7 +86,7 @@ def _stacks(groups: list[Cohort], rows: int) -> Iterator[Pack]:
 
 
 def _stack(layouts: dict[Cohort, Layout]) -> Pack:
-    jobs = [_job(cohort.study, layout) for cohort, layout in layouts.items()]
+    jobs = [shared_job(cohort.study, layout) for cohort, layout in layouts.items()]
 
     def fields(indices: np.ndarray) -> dict[str, Any]:
         design, family, inputs = jax.tree.map(stack_padded, *(jobs[i][:3] for i in indices))
@@ -127,7 +128,7 @@ def _of_kin(cohort: Cohort, size: int, room: Model, width: int) -> Pack:
         own["offset"] = study.offset(table).swapaxes(0, 1)
         return own | {"filling": _filling(kin.take(indices), layout, table, width)}
 
-    return Pack([cohort], [layout], _job(like, layout), fields)
+    return Pack([cohort], [layout], shared_job(like, layout), fields)
 
 
 def _filling(kin: Kin, layout: Layout, table: Table, width: int) -> Filling:

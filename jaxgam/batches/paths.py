@@ -13,10 +13,9 @@ from jax import Array
 from jaxgam.arguments import AxesLike, ColumnLike
 from jaxgam.batches.batch import AsFit, Batch, grouping
 from jaxgam.batches.cohorts import Cohort
-from jaxgam.batches.packing import on_one_design
+from jaxgam.batches.packing import on_one_design, shared_job
 from jaxgam.errors import check_count
 from jaxgam.estimation import distribution
-from jaxgam.estimation.layout import padded_inputs
 from jaxgam.estimation.members import Base, batch_layout, fit_members, report_failures, usable
 from jaxgam.estimation.solution import solution_at
 from jaxgam.estimation.stages import Options, plan
@@ -150,7 +149,7 @@ def _held_out_losses(
     """Each member's mean loss in its fold; they take the folds in turn."""
     count = len(members.status)
     layout = batch_layout(study, study.model, plan(study, options)[-1].solver, count, shares=True)
-    job = Job(layout.design, study.family, padded_inputs(study, layout, study.model.lam), 0)
+    job = shared_job(study, layout)
     shared = job, np.pad(fold, (0, layout.design.rows - len(fold)), constant_values=-1)
 
     def own(indices: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -99,7 +99,7 @@ def plan(study: Study, options: Options) -> list[Stage]:
     return stages
 
 
-def splits_rows(study: Study) -> bool:
+def spans_devices(study: Study) -> bool:
     """Whether the devices share a fit's rows. To sort them, each would have to gather them all."""
     sorts = study.family.refreshes or not study.family.rowwise
     return row_shares(len(study.rows.y)) > 1 and not sorts
@@ -143,7 +143,7 @@ def run(
 ) -> Solution:
     """One stage, after the one ``before`` it if there was one; with its equations if ``summed``."""
     family, rows = study.family, len(study.rows.y)
-    split = splits_rows(study)
+    split = spans_devices(study)
     layout = lay_out(
         stage.model,
         study.rows.table,

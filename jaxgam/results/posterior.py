@@ -14,7 +14,7 @@ from jaxgam.estimation.causes import cause, untold_params
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.layout import Layout, bare_layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import splits_rows
+from jaxgam.estimation.stages import spans_devices
 from jaxgam.estimation.sums import in_model_order
 from jaxgam.fitting.inputs import Start, largest_lam
 from jaxgam.fitting.state import Status
@@ -245,7 +245,7 @@ def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
 def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Equations:
     """The equations of a fit that kept none, from one more pass over the rows."""
     family, rows = study.family, solution.eta.shape[1]
-    whole = not splits_rows(study)
+    whole = not spans_devices(study)
     shape: dict[str, Any] = {"rows": split_rows(rows), "chunked": whole, "ties": whole}
     layout = lay_out(model, study.rows.table, "direct", family, **shape).unbinned()
     start = Start(np.zeros(layout.design.free.size), solution.theta, layout.lam(lam))
