@@ -1,13 +1,17 @@
 """Members of `gam_many` that share a model, or all of one but its knots."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from jaxgam.bases.base import blocks
+from jaxgam.batches.batch import BLOCK_CELLS
 from jaxgam.batches.kin import Kin
 from jaxgam.batches.responses import Responses
 from jaxgam.estimation import questions
-from jaxgam.estimation.solution import solution_at
+from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.solution import Solution, solution_at
 from jaxgam.estimation.stages import Options
 from jaxgam.fitting.batch import Members
 from jaxgam.formula.study import Study
@@ -43,9 +47,10 @@ class Cohort:
 
     @property
     def compiles(self) -> bool:
-        """Whether a program reports on the members. Groups have company in other cohorts."""
-        enough = self.responses is None or len(self) >= sizes.FEWEST_TOGETHER
-        return enough and questions.compiles(self.study.model)
+        """Whether the members, by themselves, repay a program that reports on them."""
+        model = self.study.model
+        fewest = sizes.fewest_together(not all(term.basis.direct for term in model.terms))
+        return len(self) >= fewest and questions.compiles(model)
 
     def take(self, chosen: np.ndarray) -> "Cohort":
         """The members at which a mask holds."""
@@ -65,7 +70,25 @@ class Cohort:
             return replace(self.responses.study_of(position), model=self.study.model)
         return self.kin.study(self.study, slot, position) if self.kin else self.study
 
+    def fit_of(self, slot: int) -> tuple[Study, Solution]:
+        study = self.study_of(slot)
+        return study, solution_at(study, *(part[slot] for part in self.members))
+
     def member(self, slot: int, options: Options) -> Analysis:
         """One member, as a whole fit."""
-        study = self.study_of(slot)
-        return Analysis(study, solution_at(study, *(part[slot] for part in self.members)), options)
+        return Analysis(*self.fit_of(slot), options)
+
+    @cached_property
+    def reported(self) -> np.ndarray:
+        """Each member's reported vector, as a column. It is not for kin."""
+        study, (coef, theta, *_) = self.study, self.members
+        functionals = Functionals.of(study, study.model)
+        if self.responses is None or "weights" not in self.differences(np.zeros(1, int)):
+            return functionals.reported(coef.T, theta.T)
+        parts = []
+        for some in blocks(len(self), 1 + BLOCK_CELLS // len(study.rows.y)):
+            weights = self.differences(np.arange(len(self))[some])["weights"]
+            with np.errstate(invalid="ignore"):  # a member may have no row of some level
+                own = functionals.weighted(study.rows.table, weights)
+            parts.append(own.reported(coef[some].T, theta[some].T))
+        return np.hstack(parts)

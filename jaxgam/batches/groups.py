@@ -12,7 +12,6 @@ from jaxgam.bases.base import Covariates
 from jaxgam.batches.kin import Partition
 from jaxgam.errors import held_warnings, warn
 from jaxgam.estimation import questions
-from jaxgam.estimation.stages import Options, plan
 from jaxgam.families.base import OutsideSupport
 from jaxgam.formula.frames import Column, Frame, as_factor, recode
 from jaxgam.formula.names import escape_name
@@ -78,6 +77,12 @@ class Groups:
         for message, groups in list(self.warned.items())[:MOST_WARNINGS]:
             others = f" and {len(groups) - 1} more" * (len(groups) > 1)
             warn(f"In the group {self.by.levels[min(groups)]!r}{others}: {message}")
+        if len(self.warned) > MOST_WARNINGS:
+            rest = set().union(*list(self.warned.values())[MOST_WARNINGS:])
+            warn(
+                f"{len(self.warned) - MOST_WARNINGS} more warnings are not shown. They are of "
+                f"{len(rest)} group(s), such as {self.by.levels[min(rest)]!r}: fit one with gam."
+            )
 
     def attempt(self, group: int) -> Study | str:
         """A group's study, or why it has none."""
@@ -104,11 +109,9 @@ def rows_of_each(codes: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(order, np.searchsorted(codes[order], np.arange(count + 1)))[1:-1]
 
 
-def stackable(study: Study, options: Options) -> bool:
-    """Whether a group is fitted with others: it is small, and one run of the direct solver."""
-    if len(study.rows.y) > DENSE_ROWS or not questions.compiles(study.model):
-        return False
-    return [stage.solver for stage in plan(study, options)] == ["direct"]
+def stackable(study: Study) -> bool:
+    """Whether a group is small enough to gain from being fitted with others."""
+    return len(study.rows.y) <= DENSE_ROWS and questions.compiles(study.model)
 
 
 def own_table(
@@ -136,10 +139,8 @@ def own_points(
     for key, values in zip(own.model.terms[index].inputs, x, strict=True):
         mine, all_levels = own.encoding.variables[key], whole.encoding.variables[key].levels
         if mine.levels != all_levels:
-            codes = {level: code for code, level in enumerate(mine.levels)}
-            values = np.array([*(codes.get(one, -1.0) for one in all_levels), -1.0])[
-                values.astype(int)
-            ]
+            coded_by_all = Column(np.where(values < 0, np.nan, values), "category", all_levels)
+            values = np.nan_to_num(recode(coded_by_all, mine.levels), nan=-1)
             present &= values >= 0
         coded.append(values)
     return index, coded, present

@@ -44,7 +44,8 @@ def add_compiled(
     limits: np.ndarray, request: Request, cohorts: Sequence[Cohort], options: Options
 ) -> None:
     """Fill in the members that a program can report on."""
-    served = [one for one in cohorts if one.compiles and request.points(one.study)]
+    served = [one for one in cohorts if one.responses is None or one.compiles]  # groups join up
+    served = [one for one in served if request.points(one.study)]
     level, count = request.level if request.simultaneous else None, len(request.x[0])
     for pack in packs(served, options):
         points: Any = [request.points(cohort.study) for cohort in pack.cohorts]

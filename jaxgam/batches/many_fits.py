@@ -13,6 +13,7 @@ from jaxgam.batches.many import Alone, Many
 from jaxgam.batches.packing import likeness
 from jaxgam.batches.responses import Responses
 from jaxgam.batches.rounds import Outcome, fit_cohorts
+from jaxgam.batches.staged import is_staged
 from jaxgam.errors import warn
 from jaxgam.estimation.estimate import estimate
 from jaxgam.estimation.members import report_failures, usable
@@ -96,7 +97,8 @@ def _kin(groups: Groups, found: Iterable[tuple[np.ndarray, Kin]], options: Optio
     """Each set of like groups, with the study of its first; none if they are too few."""
     cohorts = []
     for positions, kin in found:
-        if isinstance(like := groups.attempt(positions[0]), Study) and stackable(like, options):
+        like = groups.attempt(positions[0])
+        if isinstance(like, Study) and stackable(like) and not is_staged(like, options):
             cohorts.append(Cohort(like, positions, kin=kin))
     return cohorts if sum(map(len, cohorts)) >= sizes.FEWEST_TOGETHER else []
 
@@ -105,9 +107,14 @@ def _with_company(studies: dict[int, Study], options: Options) -> list[Cohort]:
     """Of the groups that were read one by one, those that enough others are like."""
     alike: dict[Hashable, list[Cohort]] = {}
     for i, study in studies.items():
-        if stackable(study, options):
+        if stackable(study):
             alike.setdefault(likeness(study, options), []).append(Cohort(study, np.array([i])))
-    return [one for some in alike.values() if len(some) >= sizes.FEWEST_TOGETHER for one in some]
+    return [
+        one
+        for some in alike.values()
+        if len(some) >= sizes.fewest_together(is_staged(some[0].study, options))
+        for one in some
+    ]
 
 
 def _stuck(outcome: Outcome) -> list[int]:

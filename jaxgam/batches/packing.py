@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgam.bases.base import blocks
+from jaxgam.batches import staged, stand_ins
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.kin import Kin
 from jaxgam.batches.packs import Pack
 from jaxgam.estimation import questions, screen
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
 from jaxgam.estimation.members import batch_layout, padded_fields
-from jaxgam.estimation.stacks import stack_padded
 from jaxgam.estimation.stages import Options, plan
 from jaxgam.fitting.batch import Job
 from jaxgam.fitting.design import Curve, Filling
@@ -32,23 +33,50 @@ def packs(cohorts: Sequence[Cohort], options: Options) -> Iterator[Pack]:
     if kin := [one for one in cohorts if one.kin]:
         yield from _of_all_kin(kin)
     single = [one for one in cohorts if one.responses is None and not one.kin]
-    alike: dict[tuple[int, Hashable], list[Cohort]] = {}
-    padded = sizes.shared_rows([len(one.study.rows.y) for one in single])
-    for cohort, rows in zip(single, padded, strict=True):
-        alike.setdefault((rows, likeness(cohort.study, options)), []).append(cohort)
-    for (rows, _), groups in alike.items():
+    for rows, groups in _alike(single, options):
         yield from _stacks(groups, rows)
+
+
+def fitted_packs(groups: Sequence[Cohort], options: Options) -> Iterator[Pack]:
+    """Packs of groups, with their estimates."""
+    in_stages = {one: None for one in groups if staged.is_staged(one.study, options)}
+    for pack in packs([one for one in groups if one not in in_stages], options):
+        yield pack.fitted(options)
+    for rows, alike in _alike(list(in_stages), options):
+        for some in _batches(alike, rows):
+            yield from _stacks(staged.fitted_in_stages(some, rows, options), rows)
+
+
+def _alike(groups: Sequence[Cohort], options: Options) -> Iterator[tuple[int, list[Cohort]]]:
+    """The groups that can share a program, with the rows that they are padded to."""
+    alike: dict[tuple[int, Hashable], list[Cohort]] = {}
+    padded = sizes.shared_rows([len(one.study.rows.y) for one in groups])
+    for cohort, rows in zip(groups, padded, strict=True):
+        alike.setdefault((rows, likeness(cohort.study, options)), []).append(cohort)
+    return ((rows, some) for (rows, _), some in alike.items())
+
+
+def _batches(groups: list[Cohort], rows: int) -> Iterator[list[Cohort]]:
+    """As many groups at a time as there is room to lay out."""
+    size = max(one.study.model.size for one in groups)
+    most = max(sizes.STACKED_CELLS // (rows * sizes.padded_columns(size)), 1)
+    return (groups[some] for some in blocks(len(groups), most))
 
 
 def shared_job(study: Study, layout: Layout) -> Job:
     """The study at the layout's sizes, before any member's differences."""
-    return Job(layout.design, study.family, padded_inputs(study, layout, study.model.lam), 0)
+    return Job(layout.design, study.family, padded_inputs(study, layout, layout.model.lam), 0)
 
 
 def on_one_design(cohort: Cohort) -> Pack:
     """Members on the rows of the cohort's study, with their own responses if it has those."""
-    study = cohort.study
-    layout = batch_layout(study, study.model, "direct", len(cohort)).unbinned()
+    study, ranks = cohort.study, stand_ins.ranks_for([cohort])
+    model = stand_ins.blank_model(study, ranks)
+    if ranks:  # each member writes its own columns, so they must be a plain matrix
+        rows = sizes.padded_rows(len(study.rows.y))
+        layout = lay_out(model, study.rows.table, "direct", study.family, rows=rows).unbinned()
+    else:
+        layout = batch_layout(study, model, "direct", len(cohort)).unbinned()
 
     def fields(indices: np.ndarray) -> dict[str, Any]:
         return padded_fields(study, layout, cohort.differences(indices))
@@ -56,30 +84,33 @@ def on_one_design(cohort: Cohort) -> Pack:
     return Pack([cohort], [layout], shared_job(study, layout), fields)
 
 
-def _group_layout(study: Study, rows: int, room: Model | None = None) -> Layout:
+def _group_layout(study: Study, model: Model, rows: int, room: Model) -> Layout:
     shape: dict[str, Any] = {"rows": rows, "dense": True, "room": room, "column_step": COLUMN_STEP}
-    return lay_out(study.model, study.rows.table, "direct", study.family, **shape)
+    return lay_out(model, study.rows.table, "direct", study.family, **shape)
 
 
 def likeness(study: Study, options: Options) -> Hashable:
     """What groups must share for one program to fit them and to report on them."""
     leaves, family = jax.tree.flatten(study.family)
     terms = tuple(
-        (term.predictor, term.centred, len(term.lam), questions.kind(study.model, j))
+        (term.predictor, term.centred, len(term.lam), questions.kind(study.model, study.model, j))
         for j, term in enumerate(study.model.terms)
     )
     probes = bool(screen.probed(study.model))
-    return family, *map(np.shape, leaves), terms, probes, plan(study, options)[0].settings
+    stages = tuple(stage[1:] for stage in plan(study, options))
+    smoothers = staged.smoother_shapes(study) if staged.is_staged(study, options) else None
+    return family, *map(np.shape, leaves), terms, probes, stages, smoothers
 
 
 def _stacks(groups: list[Cohort], rows: int) -> Iterator[Pack]:
     """Groups that were read one by one, each with a design of its own."""
-    room = max((one.study.model for one in groups), key=lambda model: model.size)
-    most = max(sizes.STACKED_CELLS // (rows * sizes.padded_columns(room.size)), 1)
-    for start in range(0, len(groups), most):
+    ranks = stand_ins.ranks_for(groups)
+    models = {one: stand_ins.blank_model(one.study, ranks) for one in groups}
+    room = max(models.values(), key=lambda model: model.size)
+    for some in _batches(groups, rows):
         by_shape: dict[Hashable, dict[Cohort, Layout]] = {}
-        for cohort in groups[start : start + most]:
-            layout = _group_layout(cohort.study, rows, room)
+        for cohort in some:
+            layout = _group_layout(cohort.study, models[cohort], rows, room)
             shape = jax.tree.structure(layout.design), layout.design.members.shape
             by_shape.setdefault(shape, {})[cohort] = layout
         yield from map(_stack, by_shape.values())
@@ -89,8 +120,7 @@ def _stack(layouts: dict[Cohort, Layout]) -> Pack:
     jobs = [shared_job(cohort.study, layout) for cohort, layout in layouts.items()]
 
     def fields(indices: np.ndarray) -> dict[str, Any]:
-        design, family, inputs = jax.tree.map(stack_padded, *(jobs[i][:3] for i in indices))
-        return {"design": design, "family": family, **inputs._asdict()}
+        return staged.stacked_fields([jobs[i] for i in indices])
 
     return Pack(list(layouts), list(layouts.values()), jobs[0], fields)
 
@@ -117,7 +147,7 @@ def _of_kin(cohort: Cohort, size: int, room: Model, width: int) -> Pack:
     kin, study = cohort.kin, cohort.study
     assert kin is not None
     whole, like = kin.partition.whole, study.without(np.arange(len(study.rows.y)) > 0)
-    layout = _group_layout(like, size, room)
+    layout = _group_layout(like, like.model, size, room)
 
     def fields(indices: np.ndarray) -> dict[str, Any]:
         rows, real = kin.partition.padded_rows(cohort.positions[indices], size)

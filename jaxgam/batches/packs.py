@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgam.bases.base import Covariates
+from jaxgam.batches import stand_ins
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.estimation import questions
 from jaxgam.estimation.functionals import anchored
@@ -16,15 +18,18 @@ from jaxgam.estimation.layout import Layout
 from jaxgam.estimation.questions import Labels
 from jaxgam.estimation.stacks import stack_padded
 from jaxgam.estimation.stages import Options, cast, plan
+from jaxgam.estimation.stand_ins import local_terms
 from jaxgam.fitting.batch import Job, Members, fit_batch, run_on
 from jaxgam.fitting.inputs import Start
 from jaxgam.fitting.state import Status
 from jaxgam.inference import reports, simultaneous
 from jaxgam.inference.patterns import fine_bins
+from jaxgam.inference.stand_ins import Fitted, StandIns
 from jaxgam.runtime.chunks import Task
 from jaxgam.runtime.devices import double_precision
 
 Fields = Callable[[np.ndarray], dict[str, Any]]  # from members' indices, with the members first
+Points = tuple[int, Covariates, np.ndarray]  # a term, where to show it, and which of those it has
 
 
 def _figures(shared: dict[str, Any], own: dict[str, Any], curves: tuple[int, ...]) -> Any:
@@ -34,14 +39,16 @@ def _figures(shared: dict[str, Any], own: dict[str, Any], curves: tuple[int, ...
         each = [parts["fields"]["filling"].curves[place] for place in curves]
         bins = jnp.stack([fine_bins(curve.cell, curve.position) for curve in each])
         parts["asked"] = parts["asked"]._replace(probes=parts["asked"].probes._replace(bins=bins))
-    return reports.figures(**parts)
+    asked = parts.pop("asked")
+    return reports.figures(reports.Subject(**parts), asked)
 
 
 def _effect(shared: dict[str, Any], own: dict[str, Any], _: None) -> Any:
     parts = shared | own
+    asked, level, noise = map(parts.pop, ("asked", "level", "noise"))
     if "values" in parts:  # of each member's own basis
-        parts["asked"] = parts["asked"]._replace(values=parts.pop("values"))
-    return reports.effect(**parts)
+        asked = asked._replace(values=parts.pop("values"))
+    return reports.effect(reports.Subject(**parts), asked, level, noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +56,7 @@ class Pack:
     """One cohort, or several of one member each."""
 
     cohorts: list[Cohort]
-    layouts: list[Layout]
+    layouts: list[Layout]  # of models with any stand-ins
     job: Job
     fields: Fields  # in which the members differ from the job
     # So that packs can share programs: the rows of all their members, and their widest curve.
@@ -90,21 +97,22 @@ class Pack:
 
     def effects(
         self,
-        points: Sequence[tuple[int, Covariates, np.ndarray]],
+        points: Sequence[Points],
         derivative: int,
         level: float | None,
     ) -> reports.Errors:
         """Each cohort's term at those points that it has; with a level, for a simultaneous band."""
-        each = zip(self.cohorts, points, strict=True)
-        asked = [
-            questions.effect(cohort.study.model, *at, derivative, self.width) for cohort, at in each
-        ]
+        each = zip(self.layouts, points, strict=True)
+        asked = [questions.effect(layout.model, *at, derivative, self.width) for layout, at in each]
         rank = max(min(one.values.shape) for one in asked)
         more = {
             "level": np.float64(level or 0),
             "noise": simultaneous.noise(rank) if level else None,
         }
         kin, (index, x, present) = self.cohorts[0].kin, points[0]
+        if self._stand_ins:
+            asked = list(map(_at_nodes, asked, self.cohorts, self._stand_ins, points))
+            return self._with_own_curves(self._run(Task(_effect), asked, more), points, derivative)
         if not (kin and index in kin.splines):
             return self._run(Task(_effect), asked, more)
 
@@ -118,11 +126,40 @@ class Pack:
 
         return self._run(Task(_effect), asked, more, values)
 
+    def _with_own_curves(self, found: Any, points: Sequence[Points], derivative: int) -> Any:
+        """A stand-in gives only the errors."""
+        for cohort, span, (index, x, _) in zip(self.cohorts, self.spans, points, strict=True):
+            basis, own = cohort.study.model.terms[index].basis, cohort.study.model.spans[index]
+            if not basis.direct:
+                found.estimate[span, : len(x[0])] = basis.evaluate(
+                    x, cohort.reported[own], derivative
+                ).T
+        return found
+
+    @cached_property
+    def _stand_ins(self) -> list[StandIns]:
+        """Each cohort's; none if the models need none."""
+        each = zip(self.cohorts, self.layouts, strict=True)
+        pairs = [(cohort.study, one) for cohort, one in each if one.model is not cohort.study.model]
+        return [stand_ins.describe(*pair) for pair in pairs]
+
+    def _fitted(self, indices: np.ndarray) -> Fitted:
+        rows = self.job.design.rows
+        if len(self.cohorts) == 1:
+            return stand_ins.fitted(self.cohorts[0], indices, self._stand_ins[0], rows)
+        each = (
+            stand_ins.fitted(self.cohorts[i], 0 * indices[:1], self._stand_ins[i], rows)
+            for i in indices
+        )
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
+
     def _run(
         self, task: Task, asked: Sequence[Any], more: dict[str, Any], own_more: Fields | None = None
     ) -> Any:
         maps = list(map(questions.maps, self.layouts))
         about = [{"maps": one, "asked": other} for one, other in zip(maps, asked, strict=True)]
+        for one, described in zip(about, self._stand_ins, strict=False):
+            one["stand_ins"] = described
         shared, each = {"job": self.job, **more}, {}
         if len(about) == 1:
             shared |= about[0]
@@ -133,6 +170,7 @@ class Pack:
         def own(indices: np.ndarray) -> dict[str, Any]:
             estimated, stacked = jax.tree.map(lambda whole: whole[indices], (estimates, each))
             extra = own_more(indices) if own_more else {}
+            extra |= {"fitted": self._fitted(indices)} if self._stand_ins else {}
             return {"fields": self.fields(indices) | estimated, **stacked, **extra}
 
         with double_precision():
@@ -141,12 +179,28 @@ class Pack:
     def _estimates(self, size: int) -> dict[str, Any]:
         """The members' estimates, as the fields that `reports` reads."""
         members = [cohort.members for cohort in self.cohorts]
+        if self._stand_ins:
+            models = [layout.model for layout in self.layouts]
+            members = list(map(stand_ins.in_blank_model, self.cohorts, models))
         status = np.concatenate([one.status for one in members])
         coef, lam = np.zeros((len(status), size)), np.ones((len(status), len(self.job.design.lam)))
         for one, span in zip(members, self.spans, strict=True):
             coef[span, 1 : 1 + one.coef.shape[1]], lam[span, : one.lam.shape[1]] = one.coef, one.lam
         theta = np.concatenate([one.theta for one in members])
         return {"start": Start(coef, theta, lam), "separated": status == Status.SEPARATED}
+
+
+def _at_nodes(
+    asked: reports.Effect, cohort: Cohort, described: StandIns, at: Points
+) -> reports.Effect:
+    """The question, with its `Effect.of_nodes`."""
+    model, (index, x, _), of_nodes = cohort.study.model, at, []
+    for j, local in zip(local_terms(model), described.smoothers, strict=True):
+        values: Any = np.zeros((len(asked.values), local.smoother.size))
+        if j == index:
+            values[: len(x[0]), : model.terms[j].basis.size] = model.terms[j].basis.columns(x)
+        of_nodes.append(values)
+    return asked._replace(of_nodes=tuple(of_nodes))
 
 
 def _with_estimates(cohort: Cohort, layout: Layout, members: Members) -> Cohort:

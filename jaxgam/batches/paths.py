@@ -25,7 +25,6 @@ from jaxgam.fitting.state import solved
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import name_axes, panels
-from jaxgam.runtime import sizes
 from jaxgam.runtime.chunks import Task
 from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.threads import one_blas_thread
@@ -52,12 +51,13 @@ class Path(Batch):
     def df_residual(self) -> np.ndarray:
         """The number of rows less the trace of each fit."""
         cohort = Cohort(self._study, np.arange(len(self)), estimates=self._members)
-        if not cohort.compiles or len(self) < sizes.FEWEST_TOGETHER:
-            return np.array([self[i].df_residual for i in range(len(self))])
-        with one_blas_thread():
-            return np.asarray(
-                on_one_design(cohort).figures(tests=False, probes=False)[0].df_residual
-            )
+        found = np.full(len(self), np.nan)
+        if cohort.compiles:
+            with one_blas_thread():
+                found[:] = on_one_design(cohort).figures(tests=False, probes=False)[0].df_residual
+        for i in np.flatnonzero(np.isnan(found) & self._usable).tolist():
+            found[i] = self[i].df_residual
+        return found
 
     @property
     def gcv(self) -> np.ndarray:
@@ -183,10 +183,9 @@ def cross_validate(
             "lam": grid[indices // count],
         }
 
-    members = fit_members(
-        study, analysis.options, differences, len(grid) * count, Base(analysis.solution)
-    )
-    report_failures(members.status, Base(analysis.solution))
+    base = Base(analysis.solution)
+    members = fit_members(study, analysis.options, differences, len(grid) * count, base)
+    report_failures(members.status, base)
     losses = _held_out_losses(study, analysis.options, members, fold)
     given = {label: np.asarray(one, float) for label, one in (lam or {}).items()}
     return CrossValidation(

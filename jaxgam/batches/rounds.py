@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.findings import Figures, Findings
-from jaxgam.batches.packing import on_one_design, packs
+from jaxgam.batches.packing import fitted_packs, on_one_design
 from jaxgam.batches.packs import Pack
+from jaxgam.batches.staged import is_staged
 from jaxgam.estimation import knots, screen
 from jaxgam.estimation.estimate import KNOT_ROUNDS
-from jaxgam.estimation.members import fit_members
+from jaxgam.estimation.members import fit_members, usable
 from jaxgam.estimation.stages import Options
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
@@ -74,7 +75,12 @@ def fit_cohorts(planned: list[Cohort], options: Options, count: int) -> Outcome:
                     earlier[position] = _Earlier(fit.solution.status, grew)
         planned = []
         for one in asking.values():
-            if len(asking if one.responses is None else one) < sizes.FEWEST_TOGETHER:
+            company = (
+                len(one)
+                if one.responses is not None
+                else len(asking) * (not is_staged(one.study, options))
+            )
+            if company < sizes.FEWEST_TOGETHER:
                 outcome.apart += one.positions.tolist()
             else:
                 planned.append(one)
@@ -110,8 +116,8 @@ def _accepted(fitted: _Fitted, earlier: dict[int, _Earlier]) -> _Fitted:
 
 
 def _fit_round(planned: list[Cohort], options: Options) -> Iterator[_Fitted]:
-    for pack in packs([one for one in planned if one.responses is None], options):
-        yield from _examined(pack.fitted(options), reviews=True)
+    for pack in fitted_packs([one for one in planned if one.responses is None], options):
+        yield from _examined(pack, reviews=True)
     for cohort in (one for one in planned if one.responses is not None):
         study = cohort.study
         members = fit_members(study, options, cohort.differences, len(cohort))
@@ -131,4 +137,4 @@ def _examined(pack: Pack, reviews: bool) -> Iterator[_Fitted]:
         in_doubt = np.zeros_like(fine)
         if found.probed is not None:
             in_doubt = screen.in_doubt(cohort.study.model, np.asarray(found.probed)[rows])
-        yield _Fitted(cohort, names.of(found, rows, fine), in_doubt & fine)
+        yield _Fitted(cohort, names.of(found, rows, usable(cohort.members.status)), in_doubt & fine)

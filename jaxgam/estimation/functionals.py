@@ -5,7 +5,7 @@ same fit, and `Functionals.reported` picks the one whose terms are as people rea
 map here applies alike to an estimate, to a covariance factor and to replicates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgam.bases.base import Covariates
+from jaxgam.bases.base import Covariates, scaled
 from jaxgam.bases.parametric import Parametric
 from jaxgam.errors import check_count
 from jaxgam.families.base import Family
@@ -58,6 +58,15 @@ class Functionals:
         means, ranges = zip(*in_threads(describe, indices, len(weights)), strict=True)
         return cls(model, study.family, study.encoding.variables, np.concatenate(means), ranges)
 
+    def weighted(self, table: Table, weights: np.ndarray) -> "Functionals":
+        """For members with a row of weights each; `reported` then takes a column for each."""
+        means = np.zeros((self.model.size, len(weights)))
+        for term, span in self.model:
+            if term.centred:
+                own = scaled(weights.T, term.scale(table))
+                means[span] = term.basis.matrix(term.covariates(table)).T @ own / own.sum(axis=0)
+        return replace(self, means=means)
+
     def reported(self, coef: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The vector for these coefficients and parameters, which may have columns.
 
@@ -67,7 +76,7 @@ class Functionals:
         model, coef = self.model, self.model.balanced(coef)
         for term, span in model:
             if term.centred:
-                mean = self.means[span] @ coef[span]
+                mean = np.einsum("i...,i...->...", self.means[span], coef[span])
                 coef[span.start] -= mean
                 constant = model.canonical(np.eye(1, model.size, span.start)[0])
                 holders = np.flatnonzero(constant)

@@ -7,9 +7,10 @@ import numpy as np
 from jaxgam.bases.base import Basis, Covariates
 from jaxgam.bases.parametric import Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.estimation import screen
-from jaxgam.estimation.layout import DIRECT_SIZE, Layout
-from jaxgam.estimation.stacks import padded_arguments
+from jaxgam.estimation.layout import Layout
+from jaxgam.estimation.stacks import padded_arguments, stack_padded
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.inference.patterns import fine_bins
@@ -18,7 +19,8 @@ from jaxgam.runtime.sizes import round_up
 
 STEP = 4  # sizes are padded to multiples of this, so that like models share a program
 NARROW = 32  # coefficients; wider smooths are tested with those within a factor of 2
-UNPENALIZED = -1
+UNPENALIZED = -1, False
+LARGEST = 2000  # coefficients; a member with more fills a device alone
 EFFECT_POINTS, EFFECT_WIDTH = 104, 24  # so that most terms share one program for their bands
 
 
@@ -47,11 +49,8 @@ class Labels(NamedTuple):
 
 
 def compiles(model: Model) -> bool:
-    """Whether a batch reports on its members in one program.
-
-    Other terms need a basis made for each fit, and a larger model's time is all in LAPACK anyway.
-    """
-    return model.size <= DIRECT_SIZE and all(term.basis.direct for term in model.terms)
+    """Whether a batch reports on its members in one program."""
+    return sum(term.basis.size for term in model.terms if term.basis.direct) <= LARGEST
 
 
 def maps(layout: Layout) -> Maps:
@@ -89,12 +88,13 @@ def _estimated(model: Model, index: int) -> np.ndarray:
     return model.spans[index].start + np.flatnonzero(model.estimated(index))
 
 
-def kind(model: Model, index: int) -> int:
-    """Terms of one kind are tested together."""
+def kind(exact: Model, model: Model, index: int) -> tuple[int, bool]:
+    """Terms of one kind are tested together. ``model`` has any stand-ins."""
     term = model.terms[index]
     if not any(lam != 0 for lam in term.lam):
         return UNPENALIZED
-    return ((term.basis.size - 1) // NARROW).bit_length()
+    is_shaped = isinstance(exact.terms[index].basis, ShapedBasis)
+    return ((term.basis.size - 1) // NARROW).bit_length(), is_shaped
 
 
 def questions(
@@ -104,24 +104,24 @@ def questions(
 
     Each smooth is padded to ``width`` at least, here and below.
     """
-    probed = screen.probed(layout.model) if probes else []
-    model, chosen = layout.model, layout.model.chosen
+    probed = screen.probed(study.model) if probes else []
+    exact, model, chosen = study.model, layout.model, layout.model.chosen
     shown = [j for j, term in enumerate(model.terms) if term.inputs]
     named = model.named(study.family.has_intercept)
-    estimated = {j: _estimated(model, j) for j in shown if tests}
+    estimated = {j: _estimated(model, j) for j in shown if tests and exact.terms[j].basis.linear}
 
-    alike: dict[int, list[int]] = {}
+    alike: dict[tuple[int, bool], list[int]] = {}
     for j in estimated:
-        alike.setdefault(kind(model, j), []).append(j)
+        alike.setdefault(kind(exact, model, j), []).append(j)
     alike = dict(sorted(alike.items()))
 
-    def tested(indices: list[int], least: int) -> Terms:
+    def tested(kind: tuple[int, bool], indices: list[int]) -> Terms:
         curves = [chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices]
-        return Terms(_positions([estimated[j] for j in indices], least), np.array(curves))  # type: ignore[arg-type]
+        positions = _positions([estimated[j] for j in indices], 1 if kind == UNPENALIZED else width)
+        shapes = _constraints(exact, model, indices, positions.shape[1]) if kind[1] else None
+        return Terms(positions, np.array(curves), shapes)  # type: ignore[arg-type]
 
-    stacks = {
-        key: tested(indices, 1 if key == UNPENALIZED else width) for key, indices in alike.items()
-    }
+    stacks = {key: tested(key, indices) for key, indices in alike.items()}
     asked = Questions(
         _positions([np.array(list(named.values()), int)])[0],
         *_edf_owners(layout, shown),
@@ -131,6 +131,12 @@ def questions(
     )
     labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
     return asked, Labels(list(named), labels[0], labels[1:], probed)
+
+
+def _constraints(exact: Model, model: Model, shaped: list[int], width: int) -> np.ndarray:
+    """`Terms.constraints`."""
+    rows = [exact.terms[j].basis.constraints[:, model.estimated(j)] for j in shaped]  # type: ignore[attr-defined]
+    return stack_padded(np.zeros((0, width)), *rows)[1:]
 
 
 def _owned(model: Model, chosen: list[int]) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.estimation.layout import Layout, padded_inputs
 from jaxgam.estimation.solution import Solution
+from jaxgam.fitting.batch import Members
 from jaxgam.fitting.inputs import Inputs, Start
 from jaxgam.fitting.state import Status
 from jaxgam.formula.model import Model
@@ -48,7 +49,7 @@ def on_other_knots(layout: Layout, earlier: Earlier) -> Start | None:
     return Start(layout.to_design(new.canonical(coef)), solution.theta, layout.lam(lam))
 
 
-def continuing(study: Study, layout: Layout, model: Model, solution: Solution) -> Inputs:
+def continuing(study: Study, layout: Layout, model: Model, solution: Solution | Members) -> Inputs:
     """The inputs that start from the solution of another stage's model."""
     coef = solution.coef
     if model is not layout.model:  # only the terms that had no stand-in mean the same in both

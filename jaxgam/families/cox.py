@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxgam.errors import check_choice
 from jaxgam.families.base import Data, Expansion, Family, OutsideSupport, Params, require
+from jaxgam.runtime.devices import cpu_plan
 
 
 class _RiskSets(NamedTuple):
@@ -25,6 +26,28 @@ class _RiskSets(NamedTuple):
 def _between(values: Array, start: Array, end: Array) -> Array:
     totals = jnp.concatenate([jnp.zeros_like(values[:1]), jnp.cumsum(values, 0)])
     return totals[end] - totals[start]
+
+
+def _through_ties(values: Array, start: Array, sets: _RiskSets) -> Array:
+    """Each row's sum from its ``start`` to the end of its ties.
+
+    The derivative of `_between` adds many rows into one cell, for which an accelerator would queue.
+    """
+    if cpu_plan():
+        return _between(values, start, sets.tie_end)
+    rows = jnp.arange(len(values))
+    running = _running_sums(values, start == rows)
+    last = (sets.tie_end == rows + 1).reshape(-1, *[1] * (values.ndim - 1))
+    return _running_sums(jnp.where(last, running, 0)[::-1], last[::-1])[::-1]
+
+
+def _running_sums(values: Array, first: Array) -> Array:
+    """They begin again at each row that is ``first``."""
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return earlier[0] | later[0], jnp.where(later[0], later[1], earlier[1] + later[1])
+
+    return lax.associative_scan(join, (first.reshape(-1, *[1] * (values.ndim - 1)), values))[1]
 
 
 class PartialLikelihood(Family):
@@ -112,8 +135,8 @@ class Cox(PartialLikelihood):
         shifted = jnp.where(data.weights > 0, eta[0] - lax.stop_gradient(jnp.max(live)), 0)
         shifted, weights, event = (one[sets.order] for one in (shifted, data.weights, data.y[:, 1]))
         risk = weights * jnp.exp(shifted)
-        total = _between(risk, sets.stratum_start, sets.tie_end)
-        total -= sets.share * _between(event * risk, sets.tie_start, sets.tie_end)
+        total = _through_ties(risk, sets.stratum_start, sets)
+        total -= sets.share * _through_ties(event * risk, sets.tie_start, sets)
         return shifted, jnp.where(sets.mass > 0, total, 1)
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:

@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgam.fitting import separation
 from jaxgam.fitting.batch import Job
 from jaxgam.fitting.inputs import Start, largest_lam, refreshed, set_up
 from jaxgam.inference import simultaneous, spectrum, tails
 from jaxgam.inference.covariance import Covariance, covariance
-from jaxgam.inference.equations import equations
+from jaxgam.inference.equations import equations, uses_expected
 from jaxgam.inference.patterns import FINE_PARTS, patterns
+from jaxgam.inference.stand_ins import Fitted, StandIns, binding, with_modes
 from jaxgam.runtime.devices import cpu_plan
 
 
@@ -37,6 +39,7 @@ class Terms(NamedTuple):
 
     estimated: Array  # (terms, width): the positions of the coefficients that the data decide
     chosen: Array  # (terms,): the data chose its lam
+    constraints: Array | None = None  # (terms, rows, width): those of a shape
 
 
 class Probes(NamedTuple):
@@ -77,6 +80,17 @@ class Effect(NamedTuple):
     term: Terms  # with no first axis
     has_lam: Array
     less_means: Array  # (points, 1): it is a parametric term that is shown centred
+    of_nodes: tuple[Array, ...] = ()  # for each of `StandIns.smoothers`: its basis there, or zeros
+
+
+class Subject(NamedTuple):
+    """The member that is reported on. The start in ``fields`` is its estimate, in the model."""
+
+    job: Job
+    fields: dict[str, Any]
+    maps: Maps
+    stand_ins: StandIns | None = None
+    fitted: Fitted | None = None
 
 
 class _Member(NamedTuple):
@@ -87,6 +101,7 @@ class _Member(NamedTuple):
     means: Array  # (size,): of the model's columns, over the member's rows
     penalty: Array  # (p,): at its lam
     maps: Maps
+    modes: tuple[Array, ...]  # for each local smoother, in the columns that they have in its term
 
     @property
     def estimate(self) -> Array:
@@ -105,23 +120,42 @@ class _Member(NamedTuple):
         return spectrum.spectrum(own.gram, own.signal, penalty, flat), own.follow
 
 
-def _member(job: Job, fields: dict[str, Any], maps: Maps) -> _Member:
-    """The start in ``fields`` is the member's estimate, in the model's coefficients."""
+def _member(subject: Subject) -> _Member:
+    job, fields, maps, stand_ins, fitted = subject
     coef, theta, lam = fields["start"]
     job = job.with_own(fields | {"start": Start(maps.to_design @ coef, theta, lam), "warm": True})
+    if stand_ins and fitted:
+        eta = fitted.terms + job.inputs.offset
+        job, held, modes = _with_stand_ins(job, eta, stand_ins, fitted)
+    else:
+        eta, held, modes = set_up(*job[:3])[1].eta, jnp.zeros((0, job.design.free.size)), []
     design, family, inputs, *_ = job
     design = replace(design, penalty=design.penalty * design.free)
-    eta = set_up(design, family, inputs)[1].eta
     lam = jnp.minimum(lam * design.lam_unit, largest_lam(lam))
-    found = equations(design, family, inputs, None)
-    whole = covariance(design, family, found, lam, jnp.zeros((0, design.free.size)))
+    found = equations(design, family, inputs, eta if fitted else None)
+    whole = covariance(design, family, found, lam, held)
 
     sums = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape)) @ maps.to_design
     totals = maps.constants @ sums
     own_means = maps.centred * sums / jnp.where(totals > 0, totals, 1)[:, None]
     reported = maps.balanced + (maps.holders - maps.constants).T @ (own_means @ maps.balanced)
     means = sums / jnp.sum(inputs.weights)
-    return _Member(job, eta, whole, reported, means, lam @ design.penalty, maps)
+    return _Member(job, eta, whole, reported, means, lam @ design.penalty, maps, tuple(modes))
+
+
+def _with_stand_ins(
+    job: Job, eta: Array, stand_ins: StandIns, fitted: Fitted
+) -> tuple[Job, Array, list[Array]]:
+    """The job with the smoothers' modes, the constraints that bind, and the modes' coefficients."""
+    problem, point = set_up(*job[:3])
+    problem = refreshed(problem, point._replace(eta=eta), job.inputs.separated)
+    expansion = separation.expand(problem, eta, point.theta, uses_expected(job.family), held=True)
+    at_rows, design, modes = (expansion.score, expansion.own_weights), job.design, []
+    for local, (lam, coef) in zip(stand_ins.smoothers, fitted.smooths, strict=True):
+        design, own = with_modes(design, local, lam, coef, *at_rows)
+        modes.append(jnp.pad(own, ((0, 0), (local.smoother.n_lines, 0))))
+    binds = binding(fitted.slack, eta, *at_rows, job.inputs.weights > 0)
+    return job._replace(design=design), stand_ins.constraints * binds[:, None], modes
 
 
 def _each(function: Callable[[Any], Any], terms: Any) -> Any:
@@ -131,9 +165,9 @@ def _each(function: Callable[[Any], Any], terms: Any) -> Any:
     return lax.map(function, terms) if cpu_plan() else jax.vmap(function)(terms)
 
 
-def figures(job: Job, fields: dict[str, Any], maps: Maps, asked: Questions) -> Figures:
+def figures(subject: Subject, asked: Questions) -> Figures:
     """A member's row of the table, and what its residuals say of its knots."""
-    member = _member(job, fields, maps)
+    member = _member(subject)
     estimate, df = member.estimate, member.design.reference_df
     factor = member.factor(member.design.lam_factor)
 
@@ -142,7 +176,8 @@ def figures(job: Job, fields: dict[str, Any], maps: Maps, asked: Questions) -> F
         return tails.wald_test(estimate[term.estimated], own @ own.T, df)
 
     def smooth_test(term: Terms) -> Array:
-        return spectrum.p_values(member.spectrum(term.estimated)[0], term.chosen, (), df)[0]  # type: ignore[arg-type]
+        shape: Any = () if term.constraints is None else term.constraints
+        return spectrum.p_values(member.spectrum(term.estimated)[0], term.chosen, shape, df)[0]
 
     p_values = [_each(wald_test, asked.unpenalized)] if asked.unpenalized else []
     return Figures(
@@ -178,13 +213,13 @@ class Errors(NamedTuple):
     width: Array  # of a simultaneous band, or 0
 
 
-def effect(
-    job: Job, fields: dict[str, Any], maps: Maps, asked: Effect, level: Array, noise: Array | None
-) -> Errors:
+def effect(subject: Subject, asked: Effect, level: Array, noise: Array | None) -> Errors:
     """A member's term at some points. ``noise`` is given for a simultaneous band."""
-    member = _member(job, fields, maps)
+    member = _member(subject)
     whole, size = member.design, len(member.design.gram)
     values = asked.values - asked.less_means * member.means[asked.span]
+    for of_nodes, modes in zip(asked.of_nodes, member.modes, strict=True):
+        values += jnp.pad(of_nodes @ modes, ((0, 0), (0, len(asked.span))))[:, : len(asked.span)]
     rows = values @ member.reported[asked.span]
 
     found, follow = member.spectrum(asked.term.estimated)

@@ -20,6 +20,7 @@ from jaxgam.runtime.devices import factoring
 _cholesky = factoring(jax.jit(partial(lax.linalg.cholesky, symmetrize_input=False)))
 _eigh = factoring(jax.jit(lax.linalg.eigh))
 _svd = factoring(jax.jit(partial(lax.linalg.svd, full_matrices=False)))
+_qr = factoring(jax.jit(jnp.linalg.qr))
 _triangular = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 _solve_lower = {
     transpose: factoring(jax.jit(partial(_triangular, transpose_a=transpose)))
@@ -103,6 +104,11 @@ def singular_vectors(matrix: Array) -> tuple[Any, Any]:
     """The left ones, and the singular values, falling."""
     found = _svd(matrix) if namespace(matrix) is jnp else np.linalg.svd(matrix, full_matrices=False)
     return found[0], found[1]
+
+
+def orthonormal(columns: Array) -> Array:
+    """Columns of which the first few span the first few of these; in JAX."""
+    return _qr(columns)[0]
 
 
 def pseudo_inverse_root(matrix: Array) -> Array:

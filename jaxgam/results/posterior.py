@@ -1,7 +1,7 @@
 """A fit's covariance and tests on the host, in the coordinates that are reported."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.errors import check_size
+from jaxgam.estimation import stand_ins
 from jaxgam.estimation.causes import cause, untold_params
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.estimation.layout import Layout, bare_layout, lay_out, padded_inputs
@@ -23,15 +24,13 @@ from jaxgam.formula.study import Study
 from jaxgam.inference import spectrum, tails
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import Equations, equations
+from jaxgam.inference.stand_ins import binding
 from jaxgam.linalg import dense
-from jaxgam.results.equivalent import equivalent
 from jaxgam.runtime.devices import collect, double_precision, spread
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, split_rows
 
 MAX_COVARIANCE = 6000
-STAND_IN_SIZE = 1200  # coefficients in all, once each term without a basis is given one
-BINDING = 1e-7  # a constraint binds if it is this near 0, as a share of the predictor's spread
 
 _equations = quick_jit(equations, effort=FEW_SCATTERS)
 _constrained_p_values = quick_jit(spectrum.p_values, effort=MOSTLY_PRODUCTS)
@@ -219,27 +218,14 @@ class Posterior:
         return Uncertainty(self.functionals, self.factor, self.root.shape[1], self.reference_df)
 
 
-def _penalized(study: Study, solution: Solution) -> tuple[Model, np.ndarray]:
-    """The model with a small penalized basis for every term, and its lam."""
-    terms, lam = list(study.model.terms), [solution.lam[slot] for slot in study.model.slots]
-    for j, term in enumerate(terms):
-        if not term.basis.penalized:
-            basis, lam[j] = equivalent(study, solution, j), np.ones(1)
-            terms[j] = replace(term, basis=basis, lam=(1.0,), df=np.nan)
-    return study.with_terms(terms).with_stand_ins(STAND_IN_SIZE), np.concatenate(lam)
-
-
 def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
     """The shapes' constraints on the design's coefficients; those that do not bind are 0."""
-    rows = [np.zeros((0, layout.model.size))]
-    for (term, span), own in zip(study.model, layout.model.spans, strict=True):
-        if isinstance(term.basis, ShapedBasis):
-            noise = np.std(solution.score) / np.mean(np.abs(solution.weights))
-            constraints = term.basis.constraints
-            binds = constraints @ solution.coef[span] < BINDING * (np.std(solution.eta) + noise)
-            rows.append(np.zeros((len(constraints), layout.model.size)))
-            rows[-1][binds, own] = constraints[binds]
-    return np.vstack(rows) * layout.design.free
+    rows = stand_ins.constraints(study.model, layout.model) * layout.design.free
+    if not len(rows):
+        return rows
+    slack = stand_ins.constraints(study.model, study.model) @ solution.coef
+    binds = _on_host(binding, slack, solution.eta, solution.score, solution.weights, True)
+    return rows * binds[:, None]
 
 
 def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Equations:
@@ -261,7 +247,10 @@ def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarr
 
 def posterior(study: Study, functionals: Functionals, solution: Solution) -> Posterior:
     """The posterior of a fit, from the expected information where the family has one."""
-    model, lam = _penalized(study, solution)
+    local = stand_ins.local_terms(study.model)
+    equivalents = {j: stand_ins.equivalent(study, solution, j) for j in local}
+    model = stand_ins.penalized_model(study, equivalents)
+    lam = stand_ins.penalized_lam(study.model, solution.lam)
     remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
     check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
     sums = solution.equations or _summed_afresh(study, solution, model, lam)

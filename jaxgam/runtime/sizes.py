@@ -60,6 +60,11 @@ def shared_rows(rows: list[int]) -> list[int]:
     return padded.tolist()
 
 
+def fewest_together(backfitted: bool) -> int:
+    """Programs for backfitted members take longer to compile."""
+    return FEWEST_TOGETHER * (4 if backfitted else 1)
+
+
 def padded_columns(columns: int) -> int:
     """The same for the columns of a dense design."""
     return round_up(columns, 16 if columns > 16 else 4)

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, stats
 
 import jaxgam as jg
-from jaxgam.batches import findings
+from jaxgam.batches import findings, many_effects
 
 pytestmark = pytest.mark.usefixtures("always_together")
 
@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("always_together")
 @pytest.fixture(autouse=True)
 def no_member_by_member_tests(monkeypatch):
     monkeypatch.setattr(findings, "of_one", None)
+    monkeypatch.setattr(many_effects, "of_one", None)
 
 
 def assert_reports_as_alone(many, index, alone, labels=()):
@@ -80,6 +81,29 @@ def test_responses_report_as_their_own_fits_and_a_saved_batch_keeps_that(tmp_pat
     for i in range(2):
         alone = jg.gam(f"y {terms}", data.assign(y=responses[:, i]), weights=weights[:, i])
         assert_reports_as_alone(many, i, alone, ["s(x)", "s(x):g[c]", "z", "g"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "label", "as_groups"),
+    [
+        ("lo(x, span=0.2) + s(z, k=5, shape='increasing')", "lo(x)", False),
+        ("s(x, k='all') + z", "s(x)", True),
+    ],
+)
+def test_terms_with_stand_ins_are_fitted_and_reported_on_together(terms, label, as_groups):
+    rng = np.random.default_rng(6)
+    data = pd.DataFrame(rng.random((220, 2)), columns=["x", "z"])
+    responses = (np.sin(5 * data.x) + (data.z > 0.6)).to_numpy()[:, None] + rng.normal(
+        size=(220, 4)
+    )
+    weights = rng.uniform(0.5, 2, responses.shape)
+    each = [data.assign(y=responses[:, i], w=weights[:, i], id=i) for i in range(4)]
+    if as_groups:
+        many = jg.gam_many(f"y ~ {terms}", pd.concat(each), by="id", weights="w")
+    else:
+        many = jg.gam_many(f"~ {terms}", data, responses=responses, weights=weights)
+    assert not many._alone
+    assert_reports_as_alone(many, 3, jg.gam(f"y ~ {terms}", each[3], weights="w"), [label])
 
 
 def test_responses_that_need_more_knots_get_them_together():
@@ -183,6 +207,18 @@ def test_a_warning_of_some_groups_names_the_first():
     with pytest.warns(jg.FitWarning, match="In the group 'b': Dropped as aliased"):
         many = jg.gam_many("y ~ x", data, by="shop")
     np.testing.assert_allclose(many.coef["x"], [1.1, np.nan])
+
+
+def test_warnings_beyond_the_first_few_are_counted():
+    rng = np.random.default_rng(7)
+    data = pd.DataFrame(rng.random((12 * 30, 13)), columns=[*"abcdefghijkly"])
+    data["shop"] = np.arange(len(data)) % 12
+    for shop, name in enumerate("abcdefghijkl"):
+        data.loc[data.shop == shop, name] = 0
+    with pytest.warns(jg.FitWarning) as caught:
+        jg.gam_many("y ~ . - shop", data, by="shop")
+    assert len(caught) == 11
+    assert "2 more warnings" in str(caught[-1].message)
 
 
 def test_contrasts_against_another_level_are_warned_of():

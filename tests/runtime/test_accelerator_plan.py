@@ -23,6 +23,7 @@ def answers(monkeypatch):
     groups = jg.gam_many("y ~ s(x0, k=6) + s(x1, k=6)", DATA, by="g")
     backfitted = jg.gam("y ~ s(x0, k='all', df=5) + lo(x1) + re(g, lam=2)", DATA)
     matched = jg.gam("I(y > 1) ~ x0 + strata(set)", DATA, family="conditional_logistic")
+    cox = jg.gam("Surv(y, x1 > 0.3) ~ x0 + strata(g)", DATA, family="cox")
     with monkeypatch.context() as patch:
         patch.setattr(sizes, "fits_dense", lambda *_: False)
         on_cells = jg.gam_many(
@@ -34,6 +35,7 @@ def answers(monkeypatch):
         "bands": groups.effect("s(x0)", simultaneous=True).upper,
         "backfitting": backfitted.bootstrap(3, seed=0, cluster="g").predict(DATA),
         "matched sets": [matched.coef["x0"], matched.se["x0"], matched.deviance],
+        "tied times": cox.bootstrap(2, seed=0).coef["x0"],
         "cells, in float32": on_cells.table().astype(float),
     }
 
