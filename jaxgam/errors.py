@@ -8,7 +8,8 @@ from contextvars import ContextVar
 from inspect import currentframe
 from pathlib import Path
 
-MAX_KNOTS = 2_000  # of one spline, other than k="all"; also the coefficients of one surface
+MAX_KNOTS = 2_000  # of a spline on a dense basis; also the coefficients of one surface
+MAX_BANDED_KNOTS = 100_000
 MAX_COLUMNS = 5_000  # parametric columns
 MAX_LEVELS = 1_000_000  # of one random effect
 MAX_TERMS = 2_000

@@ -125,6 +125,11 @@ class Fit:
         return estimates.lam(self._analysis)
 
     @property
+    def variance_components(self) -> dict[str, float]:
+        """The standard deviation of each ``re`` term, by label. The summary adds intervals."""
+        return {label: sd for label, (sd, _, _) in self._analysis.variance_components.items()}
+
+    @property
     def df(self) -> dict[str, float]:
         """Each term's degrees of freedom: the trace of its own weighted smoother, less 1."""
         return dict(self._analysis.df)

@@ -22,7 +22,7 @@ from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.reading import callers_variables, knot_rules, read_study
-from jaxgam.formula.study import Study, with_bases
+from jaxgam.formula.study import Study, with_bases, with_dense_splines
 from jaxgam.results.analysis import Analysis
 from jaxgam.runtime.threads import one_blas_thread
 
@@ -139,6 +139,7 @@ def design(
     )
     if any(study.offsets):
         raise ValueError("A design holds no offset. Pass offset= to core.local_scoring instead.")
+    study = with_dense_splines(study, None)
     model = (with_bases(study) if solver == "direct" else study).model
     if solver == "auto":
         solver = fastest_solver(model)

@@ -69,8 +69,8 @@ class Basis(ABC):
         """
         if not self.direct:
             raise ValueError(
-                "select=True needs penalized terms: not a local smoother, a shape, or "
-                'k="all" on many values. Use s(x) with a number for k.'
+                "select=True needs penalized terms: not a local smoother, a shape, "
+                'k="all" on many values, or thousands of knots. Use s(x) with a smaller k.'
             )
         if self.n_lines <= kept:
             return self

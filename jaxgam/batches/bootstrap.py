@@ -39,8 +39,7 @@ def bootstrap(resampler: Resampler, n: int, reselect: bool, as_fit: AsFit) -> "B
         return analysis.posterior.unreported_root, diagnostics.leverage(analysis).max()
 
     base = Base(analysis.solution, curvature)
-    # Resampled rows tell nothing new of the variance of a random effect that had to be redrawn.
-    held = () if resampler.kind == "parametric" else resampler.redrawn
+    held = () if resampler.kind == "parametric" else resampler.held
     study = analysis.study.with_lam(analysis.solution.lam, held if reselect else None)
     members = fit_members(study, analysis.options, resampler, count, base)
     for some in blocks(count, SHIFTED_AT_ONCE):
@@ -105,13 +104,8 @@ class Bootstrap(Batch):
     def _shrinkage(self) -> tuple[np.ndarray, Generator]:
         """Draws of the bias, which all the bands share, and their generator after them."""
         moving, redrawn = self._resampler.moving, self._resampler.redrawn
-        # A level that moves with its cluster has the same rows in every replicate.
-        factors = (
-            self._base.posterior.bias_factor((*moving, *redrawn)),
-            self._base.posterior.own_factor(moving),
-        )
-        factor, rng = np.hstack(factors), np.random.default_rng([self._resampler.seed, 0, 1])
-        return factor @ rng.standard_normal((factor.shape[1], self._usable.sum())), rng
+        rng = np.random.default_rng([self._resampler.seed, 0, 1])
+        return self._base.posterior.resampling_errors(moving, redrawn, self._usable.sum(), rng), rng
 
     def _bias(self, index: int | None) -> np.ndarray:
         """Draws of the error that resampling cannot show, in the covariance's own model."""

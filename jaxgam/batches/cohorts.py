@@ -50,7 +50,7 @@ class Cohort:
         """Whether the members, by themselves, repay a program that reports on them."""
         model = self.study.model
         fewest = sizes.fewest_together(not all(term.basis.direct for term in model.terms))
-        return len(self) >= fewest and questions.compiles(model)
+        return len(self) >= fewest and questions.compiles(self.study)
 
     def take(self, chosen: np.ndarray) -> "Cohort":
         """The members at which a mask holds."""

@@ -111,7 +111,7 @@ def rows_of_each(codes: np.ndarray, count: int) -> list[np.ndarray]:
 
 def stackable(study: Study) -> bool:
     """Whether a group is small enough to gain from being fitted with others."""
-    return len(study.rows.y) <= DENSE_ROWS and questions.compiles(study.model)
+    return len(study.rows.y) <= DENSE_ROWS and questions.compiles(study)
 
 
 def own_table(

@@ -6,12 +6,13 @@ as one crossed with the clusters, is redrawn from its fitted distribution.
 
 import numpy as np
 
-from jaxgam.bases.parametric import RandomLevels
+from jaxgam.bases.random import ByLevel
+from jaxgam.fitting.inputs import largest_lam
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.posterior import MAX_COVARIANCE
 
-Effects = dict[int, np.ndarray]  # by the position of a term: (replicates, levels)
+Effects = dict[int, np.ndarray]  # by the position of a term: (replicates, coefficients)
 
 
 def random_terms(analysis: Analysis) -> list[int]:
@@ -20,28 +21,34 @@ def random_terms(analysis: Analysis) -> list[int]:
     return [
         j
         for j, term in enumerate(model.terms)
-        if isinstance(term.basis, RandomLevels) and lam[model.slots[j]][0] > 0
+        if isinstance(term.basis, ByLevel) and np.all(lam[model.slots[j]] > 0)
     ]
 
 
 def owners(study: Study, index: int, unit: np.ndarray) -> np.ndarray | None:
-    """The cluster of each level of a term; None if some level spans several."""
+    """The cluster of each coefficient of a term; None if some level spans several."""
     term = study.model.terms[index]
-    level, owner = study.rows.table[term.inputs[0]].astype(np.intp), np.zeros(term.basis.size, int)
+    assert isinstance(term.basis, ByLevel)
+    level, owner = study.rows.table[term.inputs[-1]].astype(int), np.zeros(term.basis.levels, int)
     owner[level] = unit
-    return owner if np.array_equal(owner[level], unit) else None
+    return np.repeat(owner, term.basis.width) if np.array_equal(owner[level], unit) else None
 
 
-def spreads(analysis: Analysis, terms: tuple[int, ...]) -> dict[int, float]:
-    """The standard deviation of each of these random effects."""
+def spreads(analysis: Analysis, terms: tuple[int, ...]) -> dict[int, np.ndarray]:
+    """The standard deviation of each coefficient of these random terms."""
     study, solution = analysis.study, analysis.solution
     if not (terms and study.family.has_scale):
         scale = 1.0
-    elif study.model.size <= MAX_COVARIANCE:
+    elif study.model.dense_size(study.large) <= MAX_COVARIANCE:
         scale = analysis.posterior.scale
     else:
         scale = solution.deviance / (analysis.n_rows - 1 - sum(analysis.df.values()))
-    return {j: float(np.sqrt(scale / solution.lam[study.model.slots[j]][0])) for j in terms}
+
+    def spread(index: int) -> np.ndarray:
+        basis, lam = study.model.terms[index].basis, solution.lam[study.model.slots[index]]
+        return np.sqrt(scale / (np.minimum(lam * basis.lam_unit, largest_lam(lam)) @ basis.penalty))
+
+    return {j: spread(j) for j in terms}
 
 
 def at_rows(study: Study, effects: Effects) -> np.ndarray:

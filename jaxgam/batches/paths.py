@@ -148,7 +148,8 @@ def _held_out_losses(
 ) -> np.ndarray:
     """Each member's mean loss in its fold; they take the folds in turn."""
     count = len(members.status)
-    layout = batch_layout(study, study.model, plan(study, options)[-1].solver, count, shares=True)
+    last = plan(study, options)[-1]
+    layout = batch_layout(study, study.model, last.solver, count, True, last.large)
     job = shared_job(study, layout)
     shared = job, np.pad(fold, (0, layout.design.rows - len(fold)), constant_values=-1)
 

@@ -79,6 +79,16 @@ class Resampler:
             fields["offset"] = study.offset(study.rows.table) + drawn
         return fields
 
+    @property
+    def held(self) -> tuple[int, ...]:
+        """The terms whose lam a replicate cannot choose again.
+
+        Resampled rows tell nothing new of one that is redrawn. And REML can count the copies of a
+        level only if it has one coefficient.
+        """
+        terms = self.analysis.study.model.terms
+        return (*self.redrawn, *(j for j in self.moving if len(terms[j].lam) > 1))
+
     def weights(self, index: int) -> np.ndarray:
         """Of each fitted row, in one replicate."""
         prior = self.analysis.study.rows.weights
@@ -104,7 +114,7 @@ class Resampler:
         return {j: levels.owners(self.analysis.study, j, self.unit) for j in self.moving}
 
     @cached_property
-    def _spreads(self) -> dict[int, float]:
+    def _spreads(self) -> dict[int, np.ndarray]:
         return levels.spreads(self.analysis, self.redrawn)
 
     def _new_effects(self, indices: np.ndarray) -> Effects:

@@ -10,14 +10,14 @@ from jaxgam.estimation.causes import cause, check_start
 from jaxgam.estimation.first_fit import first_fit
 from jaxgam.estimation.outliers import outlier_doubts
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Options, run_all
+from jaxgam.estimation.stages import Options, eliminated, run_all
 from jaxgam.estimation.starts import Earlier
 from jaxgam.families.exponential import Binomial
 from jaxgam.families.resistant import base_of
 from jaxgam.families.two_predictors import ZeroInflatedPoisson
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.likelihood import with_checked_family
-from jaxgam.formula.study import Study, with_bases
+from jaxgam.formula.study import Study, with_bases, with_dense_splines
 from jaxgam.runtime import progress
 
 NO_EXTRA_ZEROS = -3  # log odds, which is about where the weak prior holds them in a small table
@@ -27,7 +27,8 @@ KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 def prepared(study: Study, options: Options) -> Study:
     """The study with a user's likelihood checked, and with the bases that its solver needs."""
     study = with_checked_family(study, options.dtype)
-    return with_bases(study) if options.solver == "direct" else study
+    study = with_dense_splines(study, eliminated(study, options))
+    return with_bases(study, eliminated(study, options)) if options.solver == "direct" else study
 
 
 def estimate(study: Study, options: Options) -> tuple[Study, Solution]:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgam.bases.banded import BandedBasis
+from jaxgam.bases.base import distinct
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.surfaces import Tensor, ThinPlate
 from jaxgam.estimation.knot_trials import STRETCHES, Gains, Trials, stretches_of
@@ -75,7 +77,10 @@ def review(study: Study, solution: Solution, retry: bool = True) -> Review:
     """
     if not solved(solution.status) or _nothing_left(study, solution):
         return Review(study.model.terms, ())
-    terms, doubts = list(study.model.terms), list(_full_surfaces(study, solution))
+    terms, doubts = (
+        list(study.model.terms),
+        [*_full_surfaces(study, solution), *_full_bands(study, solution)],
+    )
     separated = solution.status == Status.SEPARATED  # then more knots would only sharpen a step
     for j, term in splines(study.model):
         if not (np.isnan(term.lam[0]) or separated):
@@ -159,6 +164,14 @@ def _full_surfaces(study: Study, solution: Solution) -> Iterator[str]:
         size = term.basis.size
         if size < len(study.rows.y) and _exceeds(study, solution, j, FULL_SURFACE * size):
             yield f"{term.label} uses nearly all of its {size} coefficients. Raise k."
+
+
+def _full_bands(study: Study, solution: Solution) -> Iterator[str]:
+    for j, term in enumerate(study.model.terms):
+        if isinstance(term.basis, BandedBasis) and np.isnan(term.df):
+            spare = len(distinct(term.own_covariates(study.rows.table)[0])) > term.basis.size
+            if spare and own_df(study, solution, j) > LIMITING * term.basis.size:
+                yield _limits(term)
 
 
 def _on_knots(study: Study, term: Term, count: int) -> Term:

@@ -5,9 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.estimation.stacks import Placed, distinct_rows, matrix_source, merged, stacked, tabled
+from jaxgam.bases.random import RandomLevels
+from jaxgam.estimation.large import without_large
+from jaxgam.estimation.stacks import (
+    Placed,
+    distinct_rows,
+    eliminated,
+    matrix_source,
+    merged,
+    stacked,
+    tabled,
+)
 from jaxgam.families.base import Family
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.inputs import Inputs, Start, make_inputs
@@ -20,9 +29,9 @@ from jaxgam.runtime import sizes
 DIRECT_SIZE = 500  # with more coefficients than this, backfitting is the faster solver
 
 
-def fastest_solver(model: Model) -> str:
-    direct = all(term.basis.direct for term in model.terms)
-    return "direct" if direct and model.size <= DIRECT_SIZE else "backfit"
+def fastest_solver(model: Model, large: int | None = None) -> str:
+    direct = all(term.basis.direct or j == large for j, term in enumerate(model.terms))
+    return "direct" if direct and model.dense_size(large) <= DIRECT_SIZE else "backfit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +95,7 @@ def lay_out(
     room: Model | None = None,
     ties: bool = False,
     column_step: int | None = None,
+    large: int | None = None,
 ) -> Layout:
     """The design for a solver, with the table padded to ``rows``.
 
@@ -94,29 +104,36 @@ def lay_out(
     ``room`` is the model on other knots. The design is padded to its shapes, to share its program.
     With ``ties``, a matrix whose rows mostly repeat is held as its distinct rows.
     A matrix is padded to a multiple of ``column_step``, for work that repays a program of its own.
+    The direct solver eliminates the term at the position ``large``.
     """
     pad, direct = rows is not None, solver == "direct"
     rows = rows or len(table[ROWS])
     rowwise = family is None or family.rowwise
     has_intercept = family is None or family.has_intercept
-    room = room or model
-    size = max(model.size, room.size)
+    small, room, large = model, room or model, large if direct else None
+    if large is not None:
+        (small, lost), room = without_large(model, large), without_large(room, large)[0]
+    size = max(small.size, room.size)
     dense = direct and (dense or sizes.fits_dense(rows, size) or not rowwise)
     chunk = sizes.row_chunk(rows) if chunked else 0
     step = column_step if pad else 1
 
     cell = None
     if ties and direct and rowwise and model.n_predictors == 1:
-        cell = distinct_rows(model.terms, table, sizes.most_distinct_rows(rows, size))
+        cell = distinct_rows(small.terms, table, sizes.most_distinct_rows(rows, size))
     if cell is None:
         parts = [
             part
             for k in range(model.n_predictors)
-            for part in _predictor_parts(model, room, table, rows, k, solver, dense, step, chunk)
+            for part in _predictor_parts(small, room, table, rows, k, solver, dense, step, chunk)
         ]
     else:
-        every, dense = list(range(len(model.terms))), True
-        parts = [tabled(model, table, rows, 0, every, _width(model, room, every, step), cell)]
+        every, dense = list(range(len(small.terms))), True
+        parts = [tabled(small, table, rows, 0, every, _width(small, room, every, step), cell)]
+    if large is not None:
+        for part in parts:
+            part.source[part.source >= lost.start] += lost.stop - lost.start
+        parts.append(eliminated(model, table, rows, large, chunk))
     source = np.concatenate([part.source for part in parts])
     free = np.append(model.free, False)[source]
     if not has_intercept and (rowwise or direct):
@@ -133,7 +150,7 @@ def lay_out(
         rows=rows,
         solver=solver,
         has_df=any(not np.isnan(term.df) for term in model.terms),
-        binned=direct and not dense and rows >= sizes.BINNED_ROWS,
+        binned=direct and not dense and large is None and rows >= sizes.BINNED_ROWS,
         lone=_is_lone(model) and has_intercept,
     )
     return Layout(model, design, source)

@@ -72,7 +72,7 @@ def _run_stage(
 ) -> _Done:
     near = base if stage.model is study.model and before is None else None
     shares = near is not None and _shares_hessian(study, stage, differences, near)
-    layout = batch_layout(study, stage.model, stage.solver, count, shares)
+    layout = batch_layout(study, stage.model, stage.solver, count, shares, stage.large)
     shared = _shared(layout, near, options.dtype) if near and shares else None
     common = _common_inputs(study, layout, base, near is not None)
 
@@ -117,7 +117,12 @@ def _shared(layout: Layout, base: Base, dtype: str) -> Shared:
 
 
 def batch_layout(
-    study: Study, model: Model, solver: str, count: int, shares: bool = False
+    study: Study,
+    model: Model,
+    solver: str,
+    count: int,
+    shares: bool = False,
+    large: int | None = None,
 ) -> Layout:
     """The layout for so many members; those that share a Hessian only multiply by X."""
     rows = len(study.rows.y)
@@ -130,6 +135,7 @@ def batch_layout(
         dense=shares and rows * model.size <= sizes.BATCH_DENSE_CELLS,
         ties=True,
         column_step=1 if not shares and count * rows >= sizes.LONG_RUN else None,
+        large=large,
     )
     design = layout.design
     if shares:
@@ -146,6 +152,8 @@ def _shares_hessian(study: Study, stage: Stage, differences: Differences, base: 
     lam_moves = stage.settings.method or np.isfinite(stage.model.targets).any()
     loss_moves = family.params or family.refreshes or base.separated
     if stage.solver != "direct" or lam_moves or loss_moves or not base.curvature:
+        return False
+    if study.large is not None:  # its Hessian has no dense inverse
         return False
     return "copies" not in differences(np.zeros(1, int))
 

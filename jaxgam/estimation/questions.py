@@ -48,9 +48,9 @@ class Labels(NamedTuple):
         }
 
 
-def compiles(model: Model) -> bool:
+def compiles(study: Study) -> bool:
     """Whether a batch reports on its members in one program."""
-    return sum(term.basis.size for term in model.terms if term.basis.direct) <= LARGEST
+    return study.large is None and study.model.dense_size(None) <= LARGEST
 
 
 def maps(layout: Layout) -> Maps:

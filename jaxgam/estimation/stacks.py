@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.base import Basis, Covariates, scaled
-from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.random import ByLevel, RandomLevels
 from jaxgam.errors import MAX_CELLS, check_size
 from jaxgam.fitting.design import Stack
 from jaxgam.formula.model import Model
@@ -139,6 +140,16 @@ def stacked(
         )
         groups.setdefault(_likeness(model.terms[j], smoother), {})[j] = smoother
     return [_one_stack(model, group, solver) for group in groups.values()]
+
+
+def eliminated(model: Model, table: Table, rows: int, index: int, chunk: int) -> Placed:
+    """The penalized part of the large term."""
+    term, span, slot = model.terms[index], model.spans[index], model.slots[index]
+    assert isinstance(term.basis, ByLevel | BandedBasis)
+    smoother = replace(term.basis.sparse(*padded_arguments(term, table, rows)), chunk=chunk)
+    slots: Any = np.arange(slot.start, slot.stop, dtype=np.int32)[None]
+    stack = Stack(jax.tree.map(stack_padded, smoother), slots, term.predictor)
+    return Placed(stack, np.arange(span.start + term.basis.n_lines, span.stop))
 
 
 def _widened(smoother: Smoother, room: Basis) -> Smoother:

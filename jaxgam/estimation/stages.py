@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgam.bases.parametric import RandomLevels
+from jaxgam.bases.random import ByLevel
 from jaxgam.errors import check_choice, check_count, check_size
 from jaxgam.estimation import sums
 from jaxgam.estimation.functionals import anchored
@@ -28,6 +28,7 @@ from jaxgam.runtime.devices import collect, row_shares, spread
 from jaxgam.runtime.sizes import LONG_FIT, split_rows
 
 JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen together
+BESIDE_LARGE = 2500  # the same, beside a term that is eliminated
 DIRECT_LIMIT = 10_000
 SUMMED_SIZE = 2000  # coefficients; a larger Gram matrix waits until a standard error is asked for
 
@@ -54,13 +55,24 @@ class Stage(NamedTuple):
     model: Model
     solver: str
     settings: Settings
+    large: int | None = None  # the term that the direct solver eliminates
+
+
+def eliminated(study: Study, options: Options) -> int | None:
+    """The study's large term, unless another criterion than REML is to choose some lam."""
+    return study.large if options.method == "reml" or not study.model.chosen.any() else None
 
 
 def plan(study: Study, options: Options) -> list[Stage]:
     """The stages of a fit. The solver asked for never changes how smoothness is chosen."""
-    model, family = study.model, study.family
+    model, family, large = study.model, study.family, eliminated(study, options)
     if options.solver == "direct":
-        check_size(model.size, DIRECT_LIMIT, "Coefficients for solver='direct'", "Use 'backfit'.")
+        check_size(
+            model.dense_size(large),
+            DIRECT_LIMIT,
+            "Coefficients for solver='direct'",
+            "Use 'backfit'.",
+        )
     if options.method == "ocv" and (model.n_predictors > 1 or not family.rowwise):
         raise ValueError(
             "method='ocv' needs one predictor and independent rows. Use 'reml' or 'gcv'."
@@ -79,24 +91,40 @@ def plan(study: Study, options: Options) -> list[Stage]:
     choosing = replace(fixed, method=method)
     is_open = model.chosen
     adjusts = bool(family.params) and method == "reml" and is_open.size > 0
-    solver = fastest_solver(model) if options.solver == "auto" else options.solver
+    solver = fastest_solver(model, large) if options.solver == "auto" else options.solver
     if not (is_open.any() or adjusts):
-        return [Stage(model, solver, fixed)]
+        return [Stage(model, solver, fixed, large)]
 
     is_width = np.repeat(local, [len(term.lam) for term in model.terms])
     only_widths = not (np.any(is_open & ~is_width) or adjusts)
-    joint = model if only_widths else study.with_stand_ins(JOINT_SIZE)
-    if options.method == "local-gcv" or only_widths or joint.size > JOINT_SIZE:
+    joint = model if only_widths else study.with_stand_ins(JOINT_SIZE, large)
+    too_large = joint.dense_size(large) > (JOINT_SIZE if large is None else BESIDE_LARGE)
+    if options.method == "local-gcv" or only_widths or too_large:
         stages = [Stage(model, "backfit", choosing)]
     else:
-        stages = [Stage(joint, "direct", choosing)]
+        stages = [Stage(joint, "direct", choosing, large)]
     held = replace(fixed, hold_params=adjusts and stages[0].solver == "direct")
     if stages[0].model is not model:
         last = replace(held, method="gcv") if np.any(is_open & is_width) else held
         stages.append(Stage(model, "backfit", last))
     elif options.solver not in ("auto", stages[0].solver):
-        stages.append(Stage(model, options.solver, held))
+        stages.append(Stage(model, options.solver, held, large))
     return stages
+
+
+def one_at_a_time(study: Study, options: Options) -> str | None:
+    """A note, if the model is too large for its lams to be chosen together."""
+    if options.method == "local-gcv" or study.model.size <= JOINT_SIZE:
+        return None
+    penalized = any(term.basis.penalized and np.isnan(term.lam).any() for term in study.model.terms)
+    _, solver, settings, _ = plan(study, options)[0]
+    if not (penalized and solver == "backfit" and settings.method):
+        return None
+    return (
+        f"The model is too large for exact {options.method.upper()}, so each term's lam was chosen "
+        "with the others held still, and nested variances may be far off. Exact REML can take one "
+        f"large term beside {BESIDE_LARGE:,} other coefficients, but not with a partial likelihood."
+    )
 
 
 def spans_devices(study: Study) -> bool:
@@ -153,6 +181,7 @@ def run(
         chunked=not split,
         room=earlier.room if earlier else None,
         ties=not split,
+        large=stage.large,
     )
     if before:
         inputs = continuing(study, layout, *before)
@@ -211,9 +240,9 @@ def _program(design: Design, family: Family, summed: bool) -> Callable[..., Any]
 def _keeps_sums(study: Study, stage: Stage) -> bool:
     """Whether the loop's own design can give the normal equations, and they are small."""
     if stage.solver == "direct":
-        return stage.model.size <= SUMMED_SIZE
+        return stage.large is None and stage.model.size <= SUMMED_SIZE
     bases = [term.basis for term in stage.model.terms]
-    have_grams = all(one.direct and not isinstance(one, RandomLevels) for one in bases)
+    have_grams = all(one.direct and not isinstance(one, ByLevel) for one in bases)
     return have_grams and study.family.rowwise and stage.model.size <= SUMMED_SIZE
 
 

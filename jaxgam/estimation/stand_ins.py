@@ -50,12 +50,14 @@ def equivalent(study: Study, solution: Solution, index: int) -> Reduced:
     return on_modes(study.model.terms[index].basis, columns[:, kept], penalty[kept])
 
 
-def penalized_model(study: Study, equivalents: Mapping[int, Reduced]) -> Model:
+def penalized_model(
+    study: Study, equivalents: Mapping[int, Reduced], large: int | None = None
+) -> Model:
     """With these bases for its `local_terms`. If it needs no stand-in, it is the study's own."""
     terms = list(study.model.terms)
     for j, basis in equivalents.items():
         terms[j] = replace(terms[j], basis=basis, lam=(1.0,), df=np.nan)
-    return study.with_terms(terms).with_stand_ins(STAND_IN_SIZE)
+    return study.with_terms(terms).with_stand_ins(STAND_IN_SIZE, large)
 
 
 def penalized_lam(exact: Model, lam: np.ndarray) -> np.ndarray:

@@ -54,8 +54,8 @@ def continuing(study: Study, layout: Layout, model: Model, solution: Solution | 
     coef = solution.coef
     if model is not layout.model:  # only the terms that had no stand-in mean the same in both
         coef = np.zeros(layout.model.size)
-        for (term, span), old in zip(layout.model, model.spans, strict=True):
-            coef[span] = solution.coef[old] if term.basis.direct else 0
+        for (term, span), (before, old) in zip(layout.model, model, strict=True):
+            coef[span] = solution.coef[old] if term.basis is before.basis else 0
     lam = carried_lam(model, solution.lam, layout.model)
     start = Start(layout.to_design(coef), solution.theta, layout.lam(lam))
     inputs = padded_inputs(study, layout, lam, start)

@@ -10,18 +10,21 @@ W is held fixed here. How it moves with lam enters through `Slopes.sensitivity`.
 Hessian only steers the search, so its approximations do not move the optimum.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxgam.linalg.arrays import namespace
 
 
 class TrialFit(NamedTuple):
     """The penalized weighted least squares fit at one value of lam."""
 
-    gram: Array
-    inverse: Array  # H⁻¹
+    gram: Any
+    inverse: Any  # H⁻¹; these two are `Bordered` and its `Inverse` if there are ``large_slots``
     penalties: Array  # (m, p): the diagonals of the P_j
+    pulls: Array  # (m, p): each P_j β
     coef: Array
     deviance: Array
     free: Array
@@ -29,38 +32,62 @@ class TrialFit(NamedTuple):
     scale: Array | None  # None where it is estimated
     floor: Array
     copies: Array | None = None  # how many levels of a random effect each coefficient stands for
+    large_slots: Array | None = None  # the lams of an eliminated term
 
     def of_copies(self) -> tuple[Array, Array]:
         """Each coefficient's copies beyond the first, and its diagonal entry of H."""
         assert self.copies is not None
-        diagonal = jnp.diagonal(self.gram) + jnp.sum(self.penalties, 0)
+        diagonal = self.gram.diagonal() + jnp.sum(self.penalties, 0)
         return self.copies - 1, jnp.where(diagonal > 0, diagonal, 1)
 
 
 class Slopes(NamedTuple):
     gradient: Array
     hessian: Array
-    sensitivity: Array  # the criterion's derivative in XᵀWX
+    sensitivity: Array | None  # the criterion's derivative in XᵀWX, where that is dense
+
+
+class Traces(NamedTuple):
+    """Of ``log det H − log det₊ S``: its gradient, and its Hessian less the gradient's diagonal."""
+
+    first: Array
+    second: Array
+
+
+def shares(penalties: Array) -> Array:
+    """Each lam's share of the penalty on each coefficient."""
+    total = penalties.sum(0)
+    return penalties / namespace(total).where(total > 0, total, 1)
+
+
+def traces(inverse: Any, penalties: Array, large_slots: Array | None = None) -> Traces:
+    """In JAX or NumPy."""
+    own = shares(penalties)
+    if large_slots is None:
+        first = (penalties * inverse.diagonal() - own).sum(1)
+        return Traces(first, own @ own.T - penalties @ inverse**2 @ penalties.T)
+    first, second = inverse.traces(penalties, large_slots)
+    return Traces(first - own.sum(1), own @ own.T - second)
 
 
 def reml(fit: TrialFit) -> Slopes:
     penalties, total = fit.penalties, jnp.sum(fit.penalties, 0)
-    shares = penalties / jnp.where(total > 0, total, 1)
-    pulls = penalties * fit.coef
+    pulls, scale = fit.pulls, fit.scale
     roughness = pulls @ fit.coef
-    scale, hessian = fit.scale, shares @ shares.T - penalties @ fit.inverse**2 @ penalties.T
+    gradient, hessian = traces(fit.inverse, penalties, fit.large_slots)
     if scale is None:
         spare = jnp.maximum(fit.observations - jnp.sum(fit.free & (total == 0)), 1)
         scale = (fit.deviance + jnp.sum(roughness) + fit.floor) / spare
         hessian -= jnp.outer(roughness / scale, roughness / scale) / spare
-    gradient = roughness / scale + jnp.sum(penalties * jnp.diagonal(fit.inverse) - shares, 1)
-    hessian -= 2 * pulls @ fit.inverse @ pulls.T / scale
+    gradient += roughness / scale
+    hessian -= 2 * pulls @ (fit.inverse @ pulls.T) / scale
     if fit.copies is not None:  # each adds to both determinants
         further, diagonal = fit.of_copies()
-        own = penalties / diagonal
-        gradient += (own - shares) @ further
-        hessian += (shares * further) @ shares.T - (own * further) @ own.T
-    return Slopes(gradient, hessian + jnp.diag(gradient), fit.inverse)
+        own, prior = penalties / diagonal, shares(penalties)
+        gradient += (own - prior) @ further
+        hessian += (prior * further) @ prior.T - (own * further) @ own.T
+    sensitivity = fit.inverse if fit.large_slots is None else None
+    return Slopes(gradient, hessian + jnp.diag(gradient), sensitivity)
 
 
 def gcv(fit: TrialFit) -> Slopes:
@@ -72,7 +99,7 @@ def gcv(fit: TrialFit) -> Slopes:
         scale = (fit.deviance + fit.floor) / jnp.maximum(
             fit.observations - jnp.trace(influence), 1e-3
         )
-    moves = -(penalties * fit.coef) @ fit.inverse  # dβ / d log lam
+    moves = -fit.pulls @ fit.inverse  # dβ / d log lam
     gradient = -2 * moves @ (total * fit.coef) / scale - 2 * penalties @ jnp.diagonal(frequentist)
     if fit.copies is not None:  # each adds to the trace
         further, diagonal = fit.of_copies()

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxgam.linalg.segments import gather
+from jaxgam.linalg.bordered import Bordered
+from jaxgam.smoothers.banded_spline import BandedSpline, BSplines
 from jaxgam.smoothers.penalized import Dense
-from jaxgam.smoothers.piecewise import Piecewise
+from jaxgam.smoothers.piecewise import Piecewise, polynomial_rows
 from jaxgam.smoothers.protocol import pytree, static
 from jaxgam.smoothers.random_effect import RandomEffect
+from jaxgam.smoothers.sparse import Sparse
 
 
 @pytree
@@ -62,10 +64,7 @@ class Curve:
     predictor: int = static()
 
     def columns(self) -> Array:
-        values = gather(self.table[:, -1], self.cell)
-        for power in reversed(range(self.table.shape[1] - 1)):
-            values = values * self.position[:, None] + gather(self.table[:, power], self.cell)
-        return values
+        return polynomial_rows(self.table, self.cell, self.position)
 
 
 class Filling(NamedTuple):
@@ -101,6 +100,27 @@ class Design:
     lone: bool = static(default=False)  # one smoother with no penalty is the whole fit
     copies: Array | None = None  # (p,): see `repeated`
 
+    @property
+    def large(self) -> Sparse | None:
+        """The term that the direct solver eliminates. It is the last stack, if there is one."""
+        eliminates = (
+            self.solver == "direct" and self.stacks and isinstance(self.stacks[-1].smoother, Sparse)
+        )
+        return self.stacks[-1].member(0) if eliminates else None
+
+    def bent(self, coef: Array) -> Array:
+        """What the entries of `penalty` multiply: the coefficients, but for a banded spline's."""
+        if (large := self.large) is None:
+            return coef
+        return jnp.append(coef[: -large.size], large.bent(coef[-large.size :]))
+
+    @property
+    def stiffness(self) -> Array:
+        """Roughly the eigenvalues of each penalty, which say how far lam may range."""
+        if (large := self.large) is None:
+            return self.penalty
+        return jnp.asarray(self.penalty).at[:, -large.size :].multiply(large.stiffness())
+
     def filled(self, filling: Filling) -> "Design":
         """The design with another member's columns and penalties."""
         stacks = []
@@ -133,7 +153,13 @@ class Design:
     @property
     def may_cycle(self) -> bool:
         """Whether backfitting has neither an objective nor linear equations to settle on."""
-        return not all(one.smoother.linear or one.smoother.penalized for one in self.stacks)
+        backfitted = self.stacks if self.solver == "backfit" else ()
+        return not all(one.smoother.linear or one.smoother.penalized for one in backfitted)
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether a spline is on B-splines, whose penalty costs some digits."""
+        return any(isinstance(one.smoother, BSplines | BandedSpline) for one in self.stacks)
 
     @property
     def scatters(self) -> bool:
@@ -195,8 +221,13 @@ class Design:
             for stack in self.stacks
         )
 
-    def gram(self, weights: Array, coarse: tuple[Stack, ...] | None = None) -> Array:
-        """``Xᵀ W X``, for weights of shape (K, K, n)."""
+    def gram(self, weights: Array, coarse: tuple[Stack, ...] | None = None) -> Any:
+        """``Xᵀ W X``, for weights of shape (K, K, n); with a `large` term, as a `Bordered`."""
+        if (large := self.large) is not None:
+            rest, own = replace(self, stacks=self.stacks[:-1]), weights[self.stacks[-1].predictor]
+            border = [_border(large, stack, own[stack.predictor]) for stack in rest.stacks]
+            diagonal = large.gram(own[self.stacks[-1].predictor])
+            return Bordered(rest.gram(weights), jnp.hstack(border), diagonal)
         blocks: dict[tuple[int, int], Array] = {}
         for i, (first, rough) in enumerate(zip(self.stacks, coarse or self.stacks, strict=True)):
             blocks[i, i] = _within(first, rough, weights[first.predictor, first.predictor])
@@ -218,6 +249,11 @@ class Design:
             return stack.map(lambda smoother: smoother.gram(weights[stack.predictor]))
 
         return block_diag(*(block for stack in self.stacks for block in blocks(stack)))
+
+
+def _border(large: Sparse, stack: Stack, weights: Array) -> Array:
+    crosses = stack.map(lambda smoother: large.cross(smoother, weights))
+    return crosses.swapaxes(0, 1).reshape(large.size, -1)
 
 
 def _crosses(first: Stack, second: Stack, pairs: Any, weights: Array) -> Array:

@@ -15,7 +15,8 @@ from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
 from jaxgam.linalg import dense
-from jaxgam.linalg.arrays import namespace, replaced_if
+from jaxgam.linalg.arrays import namespace, replaced_if, zeros_like_result
+from jaxgam.linalg.bordered import Bordered
 from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
@@ -61,15 +62,19 @@ class Information:
         return information(problem, eta, weights, self.coarse)
 
 
-def restrict(design: Design, gram: Array) -> Array:
+def restrict(design: Design, gram: Any) -> Any:
     """A matrix with zeros in the rows and columns of the coefficients that stay at 0."""
+    if isinstance(gram, Bordered):
+        free = design.free[: len(gram.corner)]
+        corner = jnp.where(free & free[:, None], gram.corner, 0)
+        return Bordered(corner, jnp.where(free, gram.border, 0), gram.own)
     return namespace(gram).where(design.free & design.free[:, None], gram, 0)
 
 
 class Memory(NamedTuple):
     search: selection.Memory
     weights: Array | None = None  # and XᵀWX at them, where it is worth keeping
-    gram: Array | None = None
+    gram: Any = None
 
 
 class Direct:
@@ -92,7 +97,7 @@ class Direct:
         if family.quadratic or not family.rowwise or not (design.binned or searches):
             return Memory(search)
         weights = jnp.zeros((len(point.eta), *point.eta.shape), point.eta.dtype)
-        return Memory(search, weights, jnp.zeros(2 * point.coef.shape, point.eta.dtype))
+        return Memory(search, weights, zeros_like_result(design.gram, weights))
 
     def step(self, problem: Problem, point: Point, working: WorkingModel, kept: Memory) -> Step:
         design, expansion = problem.design, working.expansion
@@ -107,15 +112,16 @@ class Direct:
         lam = _lam_before_search(design, whole, point.lam)
         solve: Callable[[Array], Array]
         if self.settings.method is None:
-            factor = dense.cholesky(gram, lam @ design.penalty + ~design.free)
-            solve, settled, search = partial(dense.solve, factor), jnp.ones((), bool), kept.search
+            solve = _solver(gram, lam @ design.penalty + ~design.free)
+            settled, search = jnp.ones((), bool), kept.search
         else:
             at = point._replace(lam=lam)
             choice, search = self._choose(problem, at, working, kept.search, gram, score, moved)
             lam, settled, solve = choice.lam, choice.settled, choice.inverse.__matmul__
 
         penalty = lam @ design.penalty
-        gradient = score - penalty * point.coef
+        pull = penalty * design.bent(point.coef)
+        gradient = score - pull
         change = solve(gradient)
         params = _ParamStep(change, 0 * point.theta, 0, 0, False)
         if point.theta.size and not self.settings.hold_params:
@@ -127,8 +133,8 @@ class Direct:
             design.evaluate(params.coef),
             lam,
             gradient @ change + params.decrement,
-            params.slope + (penalty * point.coef) @ params.coef,
-            (penalty * params.coef) @ params.coef,
+            params.slope + pull @ params.coef,
+            (penalty * design.bent(params.coef)) @ params.coef,
             settled,
             Memory(search) if moved is None else Memory(search, weights, whole),
             params.rises,
@@ -156,7 +162,7 @@ class Direct:
         arguments = problem, point, working, memory, gram, score, gram_at
         choice, memory = selection.choose(self.settings, *arguments)
         if self.settings.method != "ocv" and not problem.family.quadratic:
-            tilted = partial(self._tilted, problem, point, choice.sensitivity, memory)
+            tilted = partial(self._tilted, problem, point, choice, memory)
             renewed = _renewed(moved, tilted, memory)
             if problem.family.is_users:
                 renewed = _steadied(memory, renewed, working.iteration)
@@ -164,7 +170,7 @@ class Direct:
         return choice, memory
 
     def _tilted(
-        self, problem: Problem, point: Point, sensitivity: Array, memory: selection.Memory
+        self, problem: Problem, point: Point, choice: selection.Choice, memory: selection.Memory
     ) -> selection.Memory:
         """The memory, with how the criterion moves through the weights at this point."""
         design = problem.design
@@ -174,6 +180,7 @@ class Direct:
         def gram_at(eta: Array, theta: Array) -> Array:
             return information(rough, eta, self._weights_at(problem, eta, theta))
 
+        sensitivity = choice.sensitivity if design.large is None else choice.inverse.sensitivity()
         on_eta, on_theta = jax.vjp(gram_at, point.eta, point.theta)[1](
             restrict(design, sensitivity)
         )
@@ -187,13 +194,20 @@ class Direct:
         return memory._replace(tilt=tilt, theta_tilt=on_theta)
 
 
-def _lam_before_search(design: Design, whole: Array, lam: Array) -> Array:
+def _solver(gram: Any, penalty: Array) -> Callable[[Array], Array]:
+    if isinstance(gram, Bordered):
+        return gram.inverse(penalty).__matmul__
+    return partial(dense.solve, dense.cholesky(gram, penalty))
+
+
+def _lam_before_search(design: Design, whole: Any, lam: Array) -> Array:
     """A moderate value for each lam that has none yet, and its own for each df target."""
-    moderate = starting_lam(design.penalty, jnp.where(design.free, jnp.diagonal(whole), 0))
+    moderate = starting_lam(design.stiffness, jnp.where(design.free, whole.diagonal(), 0))
     lam = jnp.where(jnp.isnan(lam), moderate, lam)
     if not design.has_df:
         return lam
-    return jnp.where(jnp.isnan(design.df), lam, _match_targets(design, whole, lam))
+    small = whole.corner if isinstance(whole, Bordered) else whole
+    return jnp.where(jnp.isnan(design.df), lam, _match_targets(design, small, lam))
 
 
 def _steadied(old: selection.Memory, new: selection.Memory, iteration: Array) -> selection.Memory:
@@ -289,7 +303,8 @@ def _match_targets(design: Design, gram: Array, lam: Array) -> Array:
 
     def one(members: Array, penalty: Array, df: Array, lam: Array) -> Array:
         lam = jnp.where(jnp.isnan(df), 1, lam)
-        spectrum = Spectrum.of(gram[members[:, None], members], lam * penalty[members])
+        within = jnp.minimum(members, len(gram) - 1)
+        spectrum = Spectrum.of(gram[within[:, None], within], lam * penalty[members])
         zero = jnp.zeros_like(lam)
         return lam * jnp.exp(
             match_df(spectrum.trace, jnp.nan_to_num(df, nan=-1), (zero - 30, zero + 30), zero)

@@ -214,7 +214,8 @@ def equations_solved(
 
     The last step is still taken, and leaves a small fraction of the tolerance.
     """
-    loose = settings.loose or problem.design.binned or problem.design.may_cycle
+    design = problem.design
+    loose = settings.loose or design.binned or design.may_cycle or design.has_bands
     least = max(solver.tolerance, LOOSE_TOLERANCE if loose else 0)
     tolerance: Array | float = max(epsilon(step.coef) ** 0.75, least)
     if problem.prior is not None:  # the weak prior's parabolas close in only slowly

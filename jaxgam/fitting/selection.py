@@ -6,7 +6,7 @@ move with lam, so the loop's fixed point is the optimum of the exact criterion.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array, lax
 from jaxgam.fitting import criteria, separation
 from jaxgam.fitting.state import Point, Problem, Settings, WorkingModel
 from jaxgam.linalg import dense
+from jaxgam.linalg.arrays import zeros_like_result
+from jaxgam.linalg.bordered import Bordered
 from jaxgam.smoothers.penalized import lam_bounds, straightening_lam
 
 MAX_TRIALS = 12
@@ -45,9 +47,9 @@ class Memory(NamedTuple):
 
 class Choice(NamedTuple):
     lam: Array
-    inverse: Array
+    inverse: Any
     settled: Array
-    sensitivity: Array
+    sensitivity: Array | None
 
 
 class _Search(NamedTuple):
@@ -71,15 +73,15 @@ def choose(
     point: Point,
     working: WorkingModel,
     memory: Memory,
-    gram: Array,
+    gram: Any,
     score: Array,
     gram_at: GramAt,
 ) -> tuple[Choice, Memory]:
     """The best open smoothing parameters for the working problem."""
-    loose = settings.loose or problem.design.binned
-    tolerance = max(dense.epsilon(gram) ** 0.33, LOOSE_TOLERANCE if loose else 0)
+    loose = settings.loose or problem.design.binned or problem.design.large is not None
+    tolerance = max(dense.epsilon(score) ** 0.33, LOOSE_TOLERANCE if loose else 0)
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
-    bounds = _range(problem, gram, origin, memory.reach)
+    bounds = _range(problem, gram.diagonal(), origin, memory.reach)
     movable = problem.open & working.trusted
 
     def attempt(search: _Search) -> _Search:
@@ -98,13 +100,16 @@ def choose(
         moving = jnp.max(jnp.abs(search.step)) >= enough
         return (search.n_trials == 0) | ((search.n_trials < MAX_TRIALS) & moving)
 
+    nothing = Choice(point.lam, gram, jnp.zeros((), bool), gram)
+    if isinstance(gram, Bordered):
+        nothing = nothing._replace(inverse=zeros_like_result(gram.inverse, score), sensitivity=None)
     first = _Search(
         n_trials=jnp.zeros((), jnp.int32),
         log_lam=origin,
         step=jnp.zeros_like(origin),
         radius=jnp.full_like(origin, MAX_STEP),
-        first_size=jnp.zeros((), gram.dtype),
-        choice=Choice(point.lam, gram, jnp.zeros((), bool), gram),
+        first_size=jnp.zeros((), score.dtype),
+        choice=nothing,
     )
     choice = lax.while_loop(unfinished, attempt, first).choice
     move = jnp.log(jnp.where(problem.open, choice.lam, 1)) - origin
@@ -113,26 +118,32 @@ def choose(
 
 
 def _fit_at(
-    lam: Array, problem: Problem, point: Point, working: WorkingModel, gram: Array, score: Array
+    lam: Array, problem: Problem, point: Point, working: WorkingModel, gram: Any, score: Array
 ) -> criteria.TrialFit:
     """The working model's fit at one lam."""
     design = problem.design
     penalties = lam[:, None] * design.penalty
     total = jnp.sum(penalties, 0)
-    inverse = dense.inverse(dense.cholesky(gram, total + ~design.free))
-    change = inverse @ (score - total * point.coef)
+    inverse: Any
+    if isinstance(gram, Bordered):
+        inverse, slots = gram.inverse(total + ~design.free), design.stacks[-1].slots[0]
+    else:
+        inverse, slots = dense.inverse(dense.cholesky(gram, total + ~design.free)), None
+    change = inverse @ (score - total * design.bent(point.coef))
     deviance = working.deviance - change @ (2 * score - gram @ change)
     return criteria.TrialFit(
         gram,
         inverse,
         penalties,
+        penalties * design.bent(point.coef + change),
         point.coef + change,
-        jnp.maximum(deviance, dense.epsilon(gram) ** 0.5 * working.deviance),
+        jnp.maximum(deviance, dense.epsilon(score) ** 0.5 * working.deviance),
         design.free,
         problem.observations,
         None if problem.family.has_scale else working.scale,
         working.floor,
         design.copies,
+        slots,
     )
 
 
@@ -149,8 +160,8 @@ def _slopes(
     slopes = criteria.reml(fit) if method == "reml" else criteria.gcv(fit)
     if method == "ocv":
         return slopes._replace(gradient=_ocv_gradient(problem, point, working, fit, gram_at))
-    pulls = fit.penalties * fit.coef
-    moves = pulls @ fit.inverse
+    pulls = fit.pulls
+    moves = (fit.inverse @ pulls.T).T
     drift = -moves @ memory.tilt
     shrunk = jnp.sum(moves * pulls, 1) / (pulls @ fit.coef + working.floor)
     return slopes._replace(
@@ -192,14 +203,16 @@ def _remember(memory: Memory, move: Array, iteration: Array) -> Memory:
     return memory._replace(move=move, reach=jnp.where(swung, jnp.abs(move) / 2, grown))
 
 
-def _range(problem: Problem, gram: Array, origin: Array, reach: Array) -> tuple[Array, Array]:
+def _range(
+    problem: Problem, information: Array, origin: Array, reach: Array
+) -> tuple[Array, Array]:
     """The range of ``log lam`` that this iteration may search.
 
     Weights that can be negative or vanish make the working problem a poor guide far from its
     own lam, and reward a lam that makes it singular. Steps are then short, except where the
     term is as good as a line anyway.
     """
-    information, penalty = jnp.diagonal(gram), problem.design.penalty
+    penalty = problem.design.stiffness
     low, high = lam_bounds(penalty, information)
     low, high = jnp.maximum(low, origin - reach), jnp.minimum(high, origin + reach)
     family = problem.family

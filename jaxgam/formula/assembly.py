@@ -9,7 +9,7 @@ from jaxgam.families.base import Family
 from jaxgam.formula import by_factor
 from jaxgam.formula.model import Model
 from jaxgam.formula.parse import Parsed
-from jaxgam.formula.terms import ROWS, Call, Term, key, parametric_term, smooth_terms
+from jaxgam.formula.terms import RANDOM, ROWS, Call, Term, key, parametric_term, smooth_terms
 from jaxgam.formula.variables import Table, Variable
 from jaxgam.runtime.threads import in_threads
 
@@ -33,7 +33,7 @@ def predictor_terms(
                 "Write s(x, by=z)."
             )
     intercept = parsed.intercept or not family.has_intercept
-    free_smooth = any(call.by is None and call.function != "re" for call in smooth)
+    free_smooth = any(call.by is None and call.function not in RANDOM for call in smooth)
     by_keys = [key(call.by, "by") for call in smooth if call.by and _has_levels(call, variables)]
     by_factors = [variables[one] for one in by_keys]
     has_means = by_factors or any(_all_factors(term, variables) for term in products)
@@ -68,7 +68,7 @@ def predictor_terms(
 
 def _has_levels(call: Call, variables: Mapping[str, Variable]) -> bool:
     """Whether a smooth is a centred curve for each level of a factor."""
-    if call.by is None or call.function == "re":
+    if call.by is None or call.function in RANDOM:
         return False
     return variables[key(call.by, "by")].categorical
 

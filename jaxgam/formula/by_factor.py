@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgam.bases.parametric import RandomLevels
+from jaxgam.bases.random import ByLevel, RandomLevels
 from jaxgam.errors import warn
 from jaxgam.formula.model import Model
 from jaxgam.formula.terms import Term
@@ -102,9 +102,9 @@ def _constant_within(term: Term, codes: np.ndarray, table: Table) -> bool:
 
 def _is_random_mean(term: Term, codes: np.ndarray, table: Table) -> bool:
     """Whether a term is a random intercept for these levels, or for finer ones."""
-    if not isinstance(term.basis, RandomLevels) or term.by is not None:
+    if not isinstance(term.basis, ByLevel) or term.by is not None:
         return False
-    return _takes_one_value(codes, table[term.inputs[0]].astype(np.intp))
+    return _takes_one_value(codes, table[term.inputs[-1]].astype(np.intp))
 
 
 def _unspanned(factor: Term, parametric: list[Term], table: Table) -> int:

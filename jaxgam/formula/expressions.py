@@ -366,7 +366,7 @@ def _long_integers(function: Callable[..., Any], values: list[Any]) -> list[Any]
 
 
 TERM_NAMES = (
-    *("s", "te", "ti", "re", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv"),
+    *("s", "te", "ti", "re", "fs", "ar1", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv"),
     *("lo", "kernel", "running_mean", "running_line", "supsmu", "split_linear"),
 )
 

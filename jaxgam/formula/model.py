@@ -84,6 +84,12 @@ class Model:
     def size(self) -> int:
         return self.spans[-1].stop
 
+    def dense_size(self, large: int | None) -> int:
+        """The coefficients of the terms that have a dense basis, other than that one."""
+        return sum(
+            one.basis.size for j, one in enumerate(self.terms) if one.basis.direct and j != large
+        )
+
     @property
     def lam(self) -> np.ndarray:
         """The smoothing parameters as the formula gives them; NaN where it does not."""

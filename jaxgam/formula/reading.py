@@ -20,7 +20,7 @@ from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.names import escape_name
 from jaxgam.formula.parse import Parsed, parse, parse_all
 from jaxgam.formula.smooths import spline
-from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
+from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_dense_splines
 from jaxgam.formula.terms import ROWS, Call, Term, key, read_call
 from jaxgam.formula.variables import Encoding, Table, Variable, warn_of_lookalikes
 
@@ -125,7 +125,9 @@ def read_study(
         notes=tuple(dict.fromkeys(notes)),
         labels=frame.labels(),
     )
-    return study.with_terms([term.shrunk() for term in study.model.terms]) if select else study
+    if select:
+        study = study.with_terms([term.shrunk() for term in study.model.terms])
+    return with_dense_splines(study, study.large)
 
 
 def note_of_dropped(complete: np.ndarray) -> list[str]:

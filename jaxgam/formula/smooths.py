@@ -13,13 +13,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgam.bases import splines, surfaces
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.base import Basis, Covariates, distinct, nearest, quantile_knots
-from jaxgam.bases.parametric import RandomLevels
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.random import RandomCurves, RandomLevels
 from jaxgam.bases.shaped import SHAPES, ShapedBasis
-from jaxgam.errors import MAX_KNOTS, MAX_LEVELS, check_choice, check_count, check_size
+from jaxgam.errors import (
+    MAX_BANDED_KNOTS,
+    MAX_KNOTS,
+    MAX_LEVELS,
+    check_choice,
+    check_count,
+    check_size,
+)
 
 DENSE_KNOTS = 200  # up to here, k="all" has a basis; past it, the state-space smoother
+LARGE_TERM = 256  # coefficients; with more, a term is better eliminated
+LEVEL_KNOTS = 10  # of each curve in fs()
 FEW_KNOTS = 10  # in dependent noise REML uses all the knots it has, so it is given only these
 MANY_KNOTS = 15  # more than those, even with the knots that a long tail adds
 CROWDED = 0.7  # a term that uses more than this share of its knots needs more of them
@@ -137,9 +147,12 @@ def spline(
     if shape is None:
         return _curve(x, df, lam, k, knots, period)
     check_choice(shape, SHAPES, "shape")
-    free = _curve(x, df, lam, k, knots, period).basis
+    free = dense_spline(_curve(x, df, lam, k, knots, period).basis)
     if period is not None or not isinstance(free, PiecewiseBasis):
-        raise ValueError('shape cannot be combined with period, or with k="all" on many values.')
+        raise ValueError(
+            f"shape cannot be combined with period, with over {MAX_KNOTS:,} knots, or with "
+            'k="all" on many values.'
+        )
     return Built(
         ShapedBasis.on(free.knots, shape) if free.size > SHAPES[shape][0] else free, lam, df
     )
@@ -168,11 +181,31 @@ def _curve(
         count = len(values)
     else:
         count = default_knots(len(x[0]), df) if k is None else check_count(k, 'k (or "all")', 3)
-    check_size(count, MAX_KNOTS, "Knots (k)", 'Use k="all", which has no limit unless cyclic.')
-    basis, more = cubic_spline(x[0], count, period, fill=k is None)
+    basis: Basis
+    if period is None and count > LARGE_TERM and k is not None:
+        check_size(count, MAX_BANDED_KNOTS, "Knots (k)", 'Use k="all", which has no limit.')
+        basis, more = _on_many_knots(x[0], count)
+    else:
+        check_size(count, MAX_KNOTS, "Knots (k)", "Use fewer.")
+        basis, more = cubic_spline(x[0], count, period, fill=k is None)
     if df is not None and more and df > count - 1:
         raise ValueError(f"df={df} needs k of at least {int(np.ceil(df)) + 1}, not k={count}.")
     return Built(basis, lam, df, k is None and basis.size > MANY_KNOTS)
+
+
+def _on_many_knots(x: np.ndarray, count: int) -> tuple[Basis, bool]:
+    """As `cubic_spline`, but banded. Far outliers need the care that a dense basis takes."""
+    knots, values = spline_knots(x, count, fill=False)
+    if len(knots) <= LARGE_TERM or (splines.is_uneven(knots) and len(knots) <= MAX_KNOTS):
+        return cubic_spline(x, count, fill=False)
+    return BandedBasis(knots), len(values) > len(knots)
+
+
+def dense_spline(basis: Basis) -> Basis:
+    """A banded spline on the basis that has a diagonal penalty, if that is not too large."""
+    if isinstance(basis, BandedBasis) and basis.size <= MAX_KNOTS:
+        return splines.natural_spline(basis.knots)
+    return basis
 
 
 def tensor_product(
@@ -219,9 +252,28 @@ def random_effect(x: Covariates, *, lam: ArrayLike | None = None) -> Built:
     return Built(RandomLevels(levels), lam)
 
 
+def factor_smooth(
+    x: Covariates, *, k: Any = None, period: Any = None, lam: ArrayLike | None = None
+) -> Built:
+    """``fs(x, group)``, and the surfaces of ``fs(x, z, group)``."""
+    if len(x) not in (2, 3):
+        raise ValueError("it takes one or two numbers and then the groups, as in fs(x, group).")
+    if len(x) == 2:
+        _check_period(period)
+        surfaces.check_varies(x[0])
+        count = LEVEL_KNOTS if k is None else check_count(k, "k", 3)
+        curve: Basis = cubic_spline(x[0], min(count, LARGE_TERM + 1), period, fill=False)[0]
+    else:
+        curve = tensor_product(False, x[:-1], k=5 if k is None else k, period=period).basis
+    check_size(curve.size, LARGE_TERM, "Coefficients for each level", "Use a smaller k.")
+    check_size((x[-1].max() + 1) * curve.size, MAX_LEVELS, "Levels × k", "Use a smaller k.")
+    return Built(RandomCurves.of(curve, x), lam)
+
+
 PENALIZED_BUILDERS: dict[str, Callable[..., Built]] = {
     "s": spline,
     "te": partial(tensor_product, False),
     "ti": partial(tensor_product, True),
     "re": random_effect,
+    "fs": factor_smooth,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,18 @@ import numpy as np
 
 from jaxgam.arguments import ColumnLike, RowsLike, TableLike
 from jaxgam.bases import splines
+from jaxgam.bases.banded import BandedBasis
+from jaxgam.bases.random import ByLevel
 from jaxgam.errors import MAX_KNOTS, check_size
 from jaxgam.families.base import Family
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.model import Model
+from jaxgam.formula.smooths import LARGE_TERM, dense_spline
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Encoding, Table, Variable, take
 
 ARRAY_OFFSET = "offset:"  # the key of an offset that was given as an array
+BORDER_CELLS = 150_000_000  # an eliminated term's coefficients, times all the others
 
 
 class Rows(NamedTuple):
@@ -52,6 +57,21 @@ class Study:
     notes: tuple[str, ...]
     labels: dict[str, Any]  # columns that could name clusters, strata or folds later
     doubts: tuple[str, ...] = ()  # what the fit's residuals say against its knots or its errors
+
+    @cached_property
+    def large(self) -> int | None:
+        """The position of the term to eliminate by its own structure, if there is one."""
+        terms = self.model.terms
+        sizes = {j: term.basis.size for j, term in enumerate(terms) if self._can_eliminate(term)}
+        if not sizes:
+            return None
+        index = max(sizes, key=sizes.__getitem__)
+        return index if sizes[index] * self.model.dense_size(index) <= BORDER_CELLS else None
+
+    def _can_eliminate(self, term: Term) -> bool:
+        if not isinstance(term.basis, ByLevel | BandedBasis) or term.basis.size <= LARGE_TERM:
+            return False
+        return self.family.rowwise and 0 not in term.lam and np.isnan(term.df)
 
     def offset(self, table: Table) -> np.ndarray:
         """The offsets, of shape (K, n)."""
@@ -115,11 +135,14 @@ class Study:
     def with_response(self, y: np.ndarray) -> "Study":
         return replace(self, rows=self.rows._replace(y=y))
 
-    def with_stand_ins(self, size: int) -> Model:
-        """The model with a penalized basis for each term that has none, of about this size."""
+    def with_stand_ins(self, size: int, large: int | None = None) -> Model:
+        """The model with a penalized basis for each term that has none, of about this size.
+
+        The ``large`` term needs none, and does not count.
+        """
         terms = list(self.model.terms)
-        odd = [j for j, term in enumerate(terms) if not term.basis.direct]
-        room = size - sum(term.basis.size for term in terms if term.basis.direct)
+        odd = [j for j, term in enumerate(terms) if not term.basis.direct and j != large]
+        room = size - self.model.dense_size(large)
         for j in odd:
             x, knots = terms[j].covariates(self.rows.table), min(max(room // len(odd), 20), 150)
             term, basis = terms[j], terms[j].basis.stand_in(x, knots)
@@ -147,15 +170,27 @@ def fill_missing(table: Table) -> tuple[Table, np.ndarray]:
     return filled, missing
 
 
-def with_bases(study: Study) -> Study:
-    """The study with a basis for every term, as the direct solver needs."""
+def with_dense_splines(study: Study, large: int | None) -> Study:
+    """The study in which only that term is left on B-splines, with any that is too large."""
+    bases = (
+        term.basis if j == large else dense_spline(term.basis)
+        for j, term in enumerate(study.model.terms)
+    )
+    pairs = zip(study.model.terms, bases, strict=True)
+    return study.with_terms(
+        [term if basis is term.basis else replace(term, basis=basis) for term, basis in pairs]
+    )
+
+
+def with_bases(study: Study, large: int | None = None) -> Study:
+    """The study with a basis for every term, as the direct solver needs; but the ``large``."""
     terms = list(study.model.terms)
     for j, term in enumerate(terms):
         if isinstance(term.basis, splines.ExactSplineBasis):
             what = f"Knots of {term.label} for solver='direct'"
             check_size(len(term.basis.knots), MAX_KNOTS, what, "Use 'auto' or 'backfit'.")
             terms[j] = replace(term, basis=splines.natural_spline(term.basis.knots))
-        elif not term.basis.direct:
+        elif not term.basis.direct and j != large:
             raise ValueError(
                 f"{term.label} has no basis for solver='direct'. Use 'auto' or 'backfit'."
             )

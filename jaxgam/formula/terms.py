@@ -20,7 +20,7 @@ from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, sugge
 from jaxgam.formula.expressions import called, label, look_up, name_of, option, tree
 from jaxgam.formula.local_smooths import LOCAL_BUILDERS, custom, smoother
 from jaxgam.formula.names import escape_name
-from jaxgam.formula.smooths import PENALIZED_BUILDERS, Built, check_knots
+from jaxgam.formula.smooths import PENALIZED_BUILDERS, Built, check_knots, dense_spline
 from jaxgam.formula.variables import Table, Variable
 
 
@@ -63,7 +63,7 @@ class Term:
         smooth = bool(self.lam) or (self.basis.direct and not self.parametric)
         if not smooth or self.basis.selected or not math.isnan(self.df):
             return self
-        basis = self.basis.shrunk(kept=int(self.centred or self.pinned))
+        basis = dense_spline(self.basis).shrunk(kept=int(self.centred or self.pinned))
         return replace(self, basis=basis, lam=self.lam + (math.nan,) * basis.selected)
 
     def zero(self) -> "Term":
@@ -94,6 +94,7 @@ class Term:
         return self.basis.transpose(self.covariates(table), scaled(values, self.scale(table)))
 
 
+RANDOM = ("re", "fs")  # the terms whose last variable is a group
 ROWS = ""  # the key of a column of zeros that every table has
 
 
@@ -119,6 +120,8 @@ def read_call(source: str, context: Mapping[str, Any]) -> Call:
     function = called(node)
     builder = (PENALIZED_BUILDERS | LOCAL_BUILDERS).get(function or "")
     own = look_up(function, context) if function else None
+    if function == "fs" and callable(own):  # a released program may have one of its own
+        builder = None
     if isinstance(own, smoother):
         builder = partial(custom, own.function)
     if not isinstance(node, ast.Call) or not (builder or function in _REGRESSION):
@@ -144,8 +147,8 @@ def read_call(source: str, context: Mapping[str, Any]) -> Call:
         else:
             by = ast.unparse(keyword.value)
     variables = node.args[:count]
-    role = "group" if function == "re" else "number"
-    needs = [(ast.unparse(one), role) for one in variables] + ([(by, "by")] if by else [])
+    roles = ["number"] * (count - 1) + ["group" if function in RANDOM else "number"]
+    needs = [*zip(map(ast.unparse, variables), roles, strict=True), *([(by, "by")] if by else [])]
     arguments = tuple(option(one, context) for one in node.args[count:])
     names = ", ".join(name_of(one) or label(one) for one in variables)
     return Call(function, tuple(needs), arguments, options, by, f"{function}({names})", builder)
@@ -175,7 +178,7 @@ def smooth_terms(
     check_size(len(levels), 1000, f"Levels of by= in {name}", "Use gam_many(..., by=).")
     for level in range(len(levels)) if levels else [None]:
         # A random effect needs every code; a smooth takes its knots from its own rows.
-        whole = level is None or by is None or call.function == "re"
+        whole = level is None or by is None or call.function in RANDOM
         built = _build(
             call.builder,
             call,
@@ -185,7 +188,7 @@ def smooth_terms(
             name if level is None else f"{name}[{levels[level]}]",
             predictor,
             inputs,
-            built.basis,
+            built.basis if by is None and built.df is None else dense_spline(built.basis),
             by=by,
             level=level,
         )
@@ -193,7 +196,7 @@ def smooth_terms(
 
 
 def _with_smoothness(term: Term, built: Built) -> Term:
-    basis, lam, df = built.basis, built.lam, built.df
+    basis, lam, df = term.basis, built.lam, built.df
     count = len(basis.lam_unit)
     if lam is not None and df is not None:
         raise ValueError(f"{term.label} has both df and lam. Give one of them.")

@@ -6,14 +6,14 @@ NumPy's arrays, it runs in NumPy. A factor F stands for the covariance ``F Fᵀ`
 p coefficients, then the r parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxgam.families.base import Family
+from jaxgam.fitting import criteria
 from jaxgam.fitting.design import Design
-from jaxgam.fitting.direct import restrict
 from jaxgam.inference.equations import Equations
 from jaxgam.linalg import dense
 from jaxgam.linalg.arrays import namespace, replaced_if
@@ -37,6 +37,15 @@ class Covariance(NamedTuple):
     aic_df: Array  # the trace, with what choosing lam adds to it
     scale: Array  # φ
     reference_df: Array  # of t and F quantiles
+    lam_errors: Array  # (m,): the standard error of each log(φ / lam) that was chosen
+
+
+class Choosing(NamedTuple):
+    """What the uncertainty in lam does."""
+
+    moves: Array  # a factor for the coefficients' first-order response to log lam
+    root: Array  # and one for log lam
+    errors: Array  # `Covariance.lam_errors`
 
 
 def covariance(
@@ -49,64 +58,75 @@ def covariance(
     """
     xp = namespace(found.gram)
     with jax.default_matmul_precision("highest"):
-        gram, signal, follow, param_root = _eliminate_params(design, found)
         penalties = lam[:, None] * design.penalty
-        root = _inverse_root(gram, xp.sum(penalties, 0), design.free)
-        inverse = root @ root.T
-        edf = xp.sum(_given(inverse, held) * gram, 1)
-        df_residual = found.observations - xp.sum(edf)
-        scale = xp.ones_like(df_residual)
-        if family.has_scale:
-            scale = xp.where(df_residual > 1e-6, found.pearson / df_residual, xp.nan)
+        gram, signal, inverse, root = at_lam(found, xp.sum(penalties, 0), design.free)
+        edf = xp.sum(given(inverse, held) * gram, 1)
+        df_residual, scale, reference_df = dispersion(family, found, xp.sum(edf))
+        chosen, size = chosen_lams(design, scale), len(gram)
 
-        chosen = xp.isnan(design.lam) & xp.isnan(design.df) & (scale > 0)
-        penalties_chosen = xp.where(chosen[:, None], penalties, 0)
+        def of_choosing() -> tuple[Array, Array, Array]:
+            coef, traces = inverse @ signal, criteria.traces(inverse, penalties)
+            spare = df_residual if family.has_scale else None
+            found = choosing(inverse, traces, penalties * coef, coef, chosen, scale, spare)
+            of_estimate = xp.sum(found.moves * (gram @ found.moves)) / scale
+            extra = df_of_choosing(gram, inverse, found.root.T @ penalties, of_estimate)
+            return root @ (root[:size].T @ (penalties * coef).T) @ found.root, extra, found.errors
 
-        def of_choosing() -> tuple[Array, Array]:
-            moves, lam_root = _lam_uncertainty(inverse, signal, penalties, penalties_chosen, scale)
-            standardised = moves / xp.sqrt(scale)
-            return moves, _df_of_choosing(gram, inverse, penalties_chosen, standardised, lam_root)
-
-        nothing = xp.zeros_like(penalties.T), xp.zeros_like(scale)
-        moves, extra = replaced_if(xp.any(chosen), nothing, of_choosing)
-        alone = xp.pad(param_root, ((len(root), 0), (0, 0)))
+        nothing = (
+            xp.zeros((len(root), len(lam)), lam.dtype),
+            xp.zeros_like(scale),
+            xp.zeros_like(lam),
+        )
+        moves, extra, errors = replaced_if(xp.any(chosen), nothing, of_choosing)
         return Covariance(
             gram,
             signal,
             inverse,
-            xp.hstack([xp.vstack([root, follow @ root]), alone]),
-            xp.vstack([moves, follow @ moves]),
+            root,
+            moves,
             found.weights,
             edf,
             df_residual,
             xp.sum(edf) + extra,
             scale,
-            df_residual if family.estimates_scale else xp.full_like(scale, KNOWN_SCALE_DF),
+            reference_df,
+            errors,
         )
 
 
-def _eliminate_params(design: Design, found: Equations) -> tuple[Array, Array, Array, Array]:
-    """XᵀWX and XᵀWz with the family's parameters eliminated, and how to bring them back.
+def at_lam(found: Equations, penalty: Array, free: Array) -> tuple[Array, Array, Array, Array]:
+    """The first four fields of a `Covariance`; NaN if the fit is not at a maximum.
 
-    The parameters are ``follow`` times the coefficients, plus noise with the factor
-    ``param_root``.
+    The family's parameters are eliminated. They are ``follow`` times the coefficients, plus
+    noise with the factor ``param_root``.
     """
     xp = namespace(found.gram)
-    cross = xp.where(design.free, found.cross, 0)
+    cross = xp.where(free, found.cross, 0)
     param_root = dense.pseudo_inverse_root(found.param_weights)
     follow = -param_root @ (param_root.T @ cross)
-    gram = restrict(design, found.gram) + cross.T @ follow
-    signal = gram @ found.coef + found.gradient + found.param_gradient @ follow
-    return gram, xp.where(design.free, signal, 0), follow, param_root
+    gram = xp.where(free & free[:, None], found.gram, 0) + cross.T @ follow
+    signal = xp.where(free, gram @ found.coef + found.gradient + found.param_gradient @ follow, 0)
+    root = xp.where(free, dense.invert_lower(dense.cholesky(gram, penalty + ~free)).T, 0)
+    alone = xp.pad(param_root, ((len(root), 0), (0, 0)))
+    return gram, signal, root @ root.T, xp.hstack([xp.vstack([root, follow @ root]), alone])
 
 
-def _inverse_root(gram: Array, penalty: Array, free: Array) -> Array:
-    """R, with ``R Rᵀ = (gram + S)⁻¹``; NaN if the fit is not at a maximum."""
-    lower = dense.cholesky(gram, penalty + ~free)
-    return namespace(gram).where(free, dense.invert_lower(lower).T, 0)
+def dispersion(family: Family, found: Equations, trace: Array) -> tuple[Array, Array, Array]:
+    """The residual df, φ, and the df of t and F quantiles."""
+    xp, df_residual = namespace(trace), found.observations - trace
+    scale = xp.ones_like(df_residual)
+    if family.has_scale:
+        scale = xp.where(df_residual > 1e-6, found.pearson / df_residual, xp.nan)
+    known = xp.full_like(scale, KNOWN_SCALE_DF)
+    return df_residual, scale, df_residual if family.estimates_scale else known
 
 
-def _given(inverse: Array, held: Array) -> Array:
+def chosen_lams(design: Design, scale: Array) -> Array:
+    xp = namespace(scale)
+    return xp.isnan(design.lam) & xp.isnan(design.df) & (scale > 0)
+
+
+def given(inverse: Array, held: Array) -> Array:
     """The covariance, given that the combinations in ``held`` are 0."""
     if not len(held):
         return inverse
@@ -114,36 +134,44 @@ def _given(inverse: Array, held: Array) -> Array:
     return inverse - explained @ explained.T
 
 
-def _lam_uncertainty(
-    inverse: Array, signal: Array, penalties: Array, chosen: Array, scale: Array
-) -> tuple[Array, Array]:
-    """A factor for the coefficients' first-order response to log lam, and one for log lam.
+def choosing(
+    inverse: Any,
+    traces: criteria.Traces,
+    pulls: Array,
+    coef: Array,
+    chosen: Array,
+    scale: Array,
+    df_residual: Array | None,
+) -> Choosing:
+    """The covariance of log lam is the inverse of REML's curvature (Kass and Steffey 1989).
 
-    The covariance of log lam is the inverse of REML's curvature (Kass and Steffey 1989).
-    ``chosen`` is ``penalties`` with zeros for every lam that was given.
+    ``df_residual`` is None where φ is known.
     """
-    xp = namespace(inverse)
-    total, coef = xp.sum(penalties, 0), inverse @ signal
-    shares, pulls = chosen / xp.where(total > 0, total, 1), chosen * coef
-    slope = pulls @ coef / scale + xp.sum(chosen * xp.diagonal(inverse) - shares, 1)
-    curvature = (xp.diag(slope) + shares @ shares.T - chosen @ inverse**2 @ chosen.T) / 2
-    values, vectors = dense.eigh(curvature - pulls @ inverse @ pulls.T / scale)
-    lam_root = vectors / xp.sqrt(xp.maximum(values, LEAST_CURVATURE))
-    return inverse @ pulls.T @ lam_root, lam_root
+    xp = namespace(pulls)
+    responses, roughness = inverse @ pulls.T, pulls @ coef / scale
+    curvature = (xp.diag(roughness + traces.first) + traces.second) / 2 - pulls @ responses / scale
+    values, vectors = dense.eigh(xp.where(chosen & chosen[:, None], curvature, 0))
+    root = chosen[:, None] * vectors / xp.sqrt(xp.maximum(values, LEAST_CURVATURE))
+
+    variances = xp.sum(root**2, 1)
+    if df_residual is not None:  # log lam moves with log φ, which has an error of its own
+        follow = root @ (roughness @ root) / 2
+        information = (df_residual + xp.sum(roughness) - roughness @ follow) / 2
+        variances += chosen * (1 - follow) ** 2 / xp.maximum(information, LEAST_CURVATURE)
+    return Choosing(responses @ root, root, xp.sqrt(variances))
 
 
-def _df_of_choosing(
-    gram: Array, inverse: Array, chosen: Array, moves: Array, lam_root: Array
+def df_of_choosing(
+    gram: Array, inverse: Array, directions: Array, of_estimate: Array, room: Array | float = 0.0
 ) -> Array:
     """What the uncertainty in lam adds to the trace, for AIC (Wood, Pya and Säfken 2016).
 
     Both the estimate and its covariance factor move with lam. The factor's derivative is taken
-    as ``−H⁻¹ P R / 2``, which unlike a Cholesky factor's does not depend on the order of the
-    terms. With F the influence matrix, the whole trace is capped at that of ``2 F − F²``.
+    as ``−H⁻¹ P R / 2`` for each P in ``directions``, which unlike a Cholesky factor's does not
+    depend on the order of the terms. With F the influence matrix, the whole trace is capped at
+    that of ``2 F − F²``, to which an eliminated term adds ``room``.
     """
     xp, influence = namespace(gram), inverse @ gram
-    of_estimate = xp.sum(moves * (gram @ moves))
-    directions = lam_root.T @ chosen
     of_factor = xp.sum(directions @ (inverse * (influence @ inverse)) * directions) / 4
-    cap = xp.trace(influence) - xp.sum(influence * influence.T)
+    cap = xp.trace(influence) - xp.sum(influence * influence.T) + room
     return xp.clip(of_estimate + of_factor, 0, xp.maximum(cap, 0))

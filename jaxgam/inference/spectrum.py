@@ -111,14 +111,18 @@ def _along_lam(term: Spectrum, below: float) -> tuple[Array, Array]:
     return multiples, xp.where(term.is_curve, term.ratio, xp.inf)
 
 
+def tested_df(count: Array, fitted: Array) -> Array:
+    """The three df at which a term of so many curves is tested, if the data chose its lam."""
+    xp = namespace(count, fitted)
+    most = xp.maximum(MOST_DF_SHARE * count, xp.minimum(SMALL_BASIS_DF, SMALL_BASIS_SHARE * count))
+    has_wave = fitted > xp.minimum(FAR_MORE_DF * most, (most + count) / 2)
+    return xp.stack([FEWEST_DF, xp.sqrt(FEWEST_DF * most), xp.where(has_wave, fitted, most)])
+
+
 def _tested_shrinkage(term: Spectrum, chosen: Array) -> Array:
     """Three rows of a. Lines count in full, so that ``select`` does not weaken a test."""
     xp, (grid, ratio) = namespace(term.ratio), _along_lam(term, 5)
-    count = xp.sum(term.is_curve)
-    most = xp.maximum(MOST_DF_SHARE * count, xp.minimum(SMALL_BASIS_DF, SMALL_BASIS_SHARE * count))
-    fitted = xp.sum(1 / (1 + ratio))
-    has_wave = fitted > xp.minimum(FAR_MORE_DF * most, (most + count) / 2)
-    df = xp.stack([FEWEST_DF, xp.sqrt(FEWEST_DF * most), xp.where(has_wave, fitted, most)])
+    df = tested_df(xp.sum(term.is_curve), xp.sum(1 / (1 + ratio)))
     traces = xp.sum(1 / (1 + grid[:, None] * ratio), 1)
     multiples = xp.where(chosen, xp.exp(xp.interp(-df, -traces, xp.log(grid))), 1)
     return xp.where(term.is_line, 1, 1 / (1 + multiples[:, None] * ratio))

@@ -37,6 +37,12 @@ def repeat(xp: ModuleType, count: int, step: Callable[[Value], Value], value: Va
     return value
 
 
+def zeros_like_result(function: Callable[..., Value], *arguments: Any) -> Value:
+    """In JAX, without running the function."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), shapes)
+
+
 def replaced_if(condition: Any, value: Value, make: Callable[[], Value]) -> Value:
     """``make()`` if the condition holds, and otherwise ``value``."""
     if namespace(condition) is not np:

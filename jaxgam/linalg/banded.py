@@ -16,16 +16,41 @@ def banded_cholesky(band: ArrayLike) -> Array:
     ``lower=True``. A matrix that is not positive definite gives NaN.
     """
     band = 1.0 * jnp.asarray(band)
+    return cholesky_of_sum(band, jnp.zeros_like(band))
+
+
+def cholesky_of_sum(band: Array, root: Array) -> Array:
+    """`banded_cholesky` of ``A + root rootᵀ``, for a lower factor in the same form.
+
+    To form that sum would lose A's digits beside a stiff penalty. So only what A adds to each
+    Schur complement is carried along.
+    """
     width, size = band.shape
     inside = jnp.arange(width)[:, None] + jnp.arange(size) < size
 
-    def eliminate(removed: Array, column: Array) -> tuple[Array, Array]:
-        column = column - removed[0]
-        column = column / jnp.sqrt(column[0])
-        return jnp.pad((removed + jnp.outer(column, column))[1:, 1:], (0, 1)), column
+    def eliminate(added: Array, columns: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, known = columns[0] + added[0], columns[1]
+        pivot, mixed = known[0] ** 2 + own[0], known[0] * jnp.outer(known, own)
+        added += (own[0] * jnp.outer(known, known) - mixed - mixed.T - jnp.outer(own, own)) / pivot
+        return jnp.pad(added[1:, 1:], (0, 1)), (known[0] * known + own) / jnp.sqrt(pivot)
 
-    start = jnp.zeros((width, width), band.dtype)
-    return lax.scan(eliminate, start, jnp.where(inside, band, 0).T)[1].T
+    columns = jnp.where(inside, band, 0).T, jnp.where(inside, root, 0).T
+    return lax.scan(eliminate, jnp.zeros((width, width), band.dtype), columns)[1].T
+
+
+def shifted(values: Array, by: int) -> Array:
+    """Each row moved so far down, or up if that is negative, with zeros behind."""
+    return lax.pad(
+        values, jnp.zeros((), values.dtype), [(by, -by, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+    )
+
+
+def product(lower: Array, values: Array, transpose: bool = False) -> Array:
+    """A lower triangular banded matrix, or its transpose, times a vector or columns."""
+    bands = lower.reshape(*lower.shape, *[1] * (values.ndim - 1))
+    if transpose:
+        return sum(band * shifted(values, -d) for d, band in enumerate(bands))  # type: ignore[return-value]
+    return sum(shifted(band * values, d) for d, band in enumerate(bands))  # type: ignore[return-value]
 
 
 def banded_solve(factor: Array, rhs: ArrayLike) -> Array:

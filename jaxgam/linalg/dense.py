@@ -17,6 +17,8 @@ from scipy.linalg import blas, lapack
 from jaxgam.linalg.arrays import namespace
 from jaxgam.runtime.devices import factoring
 
+_WIDE = 400  # columns
+
 _cholesky = factoring(jax.jit(partial(lax.linalg.cholesky, symmetrize_input=False)))
 _eigh = factoring(jax.jit(lax.linalg.eigh))
 _svd = factoring(jax.jit(partial(lax.linalg.svd, full_matrices=False)))
@@ -31,6 +33,15 @@ _solve_lower = {
 def epsilon(array: Array) -> float:
     """The machine precision of an array's dtype."""
     return float(jnp.finfo(array.dtype).eps)
+
+
+def symmetric_product(left: Array, right: Array) -> Array:
+    """``leftᵀ right``. XLA does not know that it is symmetric, so a wide one is made in halves."""
+    if left.shape[1] <= _WIDE:
+        return left.T @ right
+    (a, b), (c, d) = (jnp.split(one, [left.shape[1] // 2], 1) for one in (left, right))
+    cross = a.T @ d
+    return jnp.block([[symmetric_product(a, c), cross], [cross.T, symmetric_product(b, d)]])
 
 
 def cholesky(gram: Array, penalty: ArrayLike = 0.0) -> Array:

@@ -1,6 +1,7 @@
 """Reading a table at each row's cell, and summing the rows of each cell."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,6 +31,21 @@ def scatter(size: int, cell: Array, values: Array) -> Array:
 def added(totals: Array, cell: Array, values: Array) -> Array:
     """The totals, with each value added to its cell's."""
     return totals.at[cell].add(values, **_UNCHECKED)
+
+
+def summed_by_cell(
+    shape: tuple[int, ...], chunk: int, cell: Array, of: Callable, *rows: Any
+) -> Array:
+    """`scatter` of ``of(*rows)``, a chunk of rows at a time so that it stays in cache."""
+    if chunk in (0, len(cell)):
+        return scatter(shape[0], cell, of(*rows))
+
+    @jax.checkpoint
+    def add(total: Array, part: tuple) -> tuple[Array, None]:
+        return added(total, part[0], of(*part[1])), None
+
+    parts = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), (cell, rows))
+    return lax.scan(add, jnp.zeros(shape, rows[0].dtype), parts)[0]
 
 
 def _by_products(size: int, cell: Array, values: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.null_model import null_deviance
 from jaxgam.estimation.solution import Solution, flat, own_df
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.stages import Options, one_at_a_time
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.state import Status, solved
@@ -21,6 +21,7 @@ from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Table
 from jaxgam.results.posterior import Posterior, Uncertainty, posterior
+from jaxgam.results.variances import Components, components
 from jaxgam.runtime import progress
 from jaxgam.runtime.threads import blas_threads_for, in_threads
 
@@ -53,6 +54,7 @@ class Digest(NamedTuple):
     tests: Tests | None = None
     slopes: dict[str, tuple[float, float]] | None = None
     n_damped: int | None = None
+    variance_components: Components | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +170,11 @@ class Analysis:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         study = self.study
-        found = no_optimum(study, self.solution), slow_search(study, self.solution)
+        found = (
+            no_optimum(study, self.solution),
+            slow_search(study, self.solution),
+            one_at_a_time(study, self.options),
+        )
         return (*study.notes, *filter(None, found), *study.doubts)
 
     @cached_property
@@ -211,7 +217,10 @@ class Analysis:
     @cached_property
     def posterior(self) -> Posterior:
         self.require_rows("The covariance, which the file could not hold,")
-        with progress.shown("finding the covariance"), blas_threads_for(self.study.model.size):
+        with (
+            progress.shown("finding the covariance"),
+            blas_threads_for(self.study.model.dense_size(self.study.large)),
+        ):
             return posterior(self.study, self.functionals, self.solution)
 
     @cached_property
@@ -269,6 +278,10 @@ class Analysis:
         }
 
     @cached_property
+    def variance_components(self) -> Components:
+        return components(self.posterior, self.solution.lam)
+
+    @cached_property
     def slopes(self) -> dict[str, tuple[float, float]]:
         """The coefficient of x in each curve's weighted projection on it, and its error."""
         model, table, posterior = self.study.model, self.study.rows.table, self.posterior
@@ -283,6 +296,8 @@ class Analysis:
             if other.basis is not own.basis:
                 row = slope_row(other, table, posterior.design.weights)
             error = np.linalg.norm(row @ posterior.factor[posterior.model.spans[j]])
+            if (large := posterior.uncertainty.own) and large.index == j:
+                error = np.hypot(error, large.errors(large.columns(row[None]))[0])
             return float(estimate), float(error)
 
         curves = {term.label: j for j, term in enumerate(model.terms) if _has_slope(term)}

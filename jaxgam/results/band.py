@@ -27,10 +27,18 @@ def normal_band(
     level: float,
     df: float,
     simultaneous: bool,
+    further: np.ndarray | None = None,
 ) -> Band:
-    """The band for an estimate whose covariance is ``factor @ factor.T``."""
+    """The band for an estimate whose covariance is ``factor @ factor.T``.
+
+    It may have a ``further`` error, of which only each point's size is known. A simultaneous band
+    then has Šidák's width, which holds whatever the correlations.
+    """
     se, width = np.linalg.norm(factor, axis=-1), special.stdtrit(df, (1 + level) / 2)
-    if simultaneous and np.all(np.isfinite(se)):
+    if further is not None:
+        se = np.hypot(se, further)
+        width = special.stdtrit(df, (1 + level ** (1 / len(se))) / 2) if simultaneous else width
+    elif simultaneous and np.all(np.isfinite(se)):
         directions: Any = whole_curve.directions(factor)  # type: ignore[arg-type]
         directions = directions[:, directions.any(axis=0)]
         noise: Any = whole_curve.noise(directions.shape[1])

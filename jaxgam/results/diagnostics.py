@@ -4,12 +4,14 @@ import numpy as np
 from scipy import linalg, special
 
 from jaxgam.bases.base import blocks
-from jaxgam.errors import check_choice
+from jaxgam.errors import check_choice, check_size
 from jaxgam.estimation import distribution
 from jaxgam.families.base import by_row
 from jaxgam.families.resistant import base_of
-from jaxgam.formula.variables import take
+from jaxgam.formula.variables import Table, take
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.posterior import MAX_COVARIANCE
+from jaxgam.results.posterior import posterior as dense_posterior
 
 RANK_DRAWS = 200  # responses drawn for a quantile residual, where the family has no cdf
 BLOCK_ROWS = 4096
@@ -87,10 +89,12 @@ def _chances(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
 def leverage(analysis: Analysis) -> np.ndarray:
     posterior, table = analysis.posterior, analysis.study.rows.table
     factor, weights = posterior.unreported_root, posterior.design.weights
-    parts = [
-        np.sum(posterior.model.evaluate(take(table, rows), factor) ** 2, -1)
-        for rows in blocks(weights.shape[1], BLOCK_ROWS)
-    ]
+
+    def variances(some: Table) -> np.ndarray:
+        shared = np.sum(posterior.model.evaluate(some, factor) ** 2, -1)
+        return shared + posterior.uncertainty.own_variances(some)
+
+    parts = [variances(take(table, rows)) for rows in blocks(weights.shape[1], BLOCK_ROWS)]
     return analysis.study.in_place(by_row(weights * np.hstack(parts)), 0)
 
 
@@ -101,7 +105,14 @@ def cooks_distance(analysis: Analysis) -> np.ndarray:
 
 
 def concurvity(analysis: Analysis) -> dict[str, float]:
-    posterior, model = analysis.posterior, analysis.posterior.model
+    posterior = analysis.posterior
+    if posterior.large:  # this needs the whole of XᵀWX
+        size = analysis.study.model.dense_size(None)
+        check_size(
+            size, MAX_COVARIANCE, "Coefficients for concurvity", "Try a sample of the levels."
+        )
+        posterior = dense_posterior(analysis.study, analysis.functionals, analysis.solution, False)
+    model = posterior.model
     gram, coef = posterior.centred_gram(), posterior.mean[: model.size]
     unit = np.sqrt(np.abs(np.diag(gram))) + 1e-150
     gram, coef = gram / np.outer(unit, unit), coef * unit

@@ -13,6 +13,7 @@ from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Table, take
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band, normal_band
+from jaxgam.results.large_term import FEW_ROWS
 
 DRAWS = 4000  # for a band that has no formula
 BLOCK_ROWS = 1024  # whose draws are held at once
@@ -56,13 +57,19 @@ def effect_at(
     """`effect` at points that are encoded already."""
     estimate = analysis.functionals.effect(index, x, analysis.estimate, derivative)
     factor = effect_factor(analysis, index, x, derivative)
-    df = analysis.uncertainty.reference_df
-    return normal_band(shown, estimate, factor, level, df, simultaneous)
+    df, own, further = analysis.uncertainty.reference_df, analysis.uncertainty.own, None
+    if own and own.index == index:
+        rows = own.columns(analysis.study.model.terms[index].basis.matrix(x, derivative))
+        if len(estimate) <= FEW_ROWS:
+            factor = np.hstack([factor, own.factor(rows)])
+        else:
+            further = own.errors(rows)
+    return normal_band(shown, estimate, factor, level, df, simultaneous, further)
 
 
 def effect_factor(analysis: Analysis, index: int, x: Covariates, derivative: int = 0) -> np.ndarray:
-    """A factor of the covariance of one term's values at x."""
-    functionals, factor, at_fitted_lam, _ = analysis.uncertainty
+    """A factor of the covariance of one term's values at x, less an eliminated term's own error."""
+    functionals, factor, at_fitted_lam, *_ = analysis.uncertainty
     own_error = analysis.lam_error(index)
     lam_error = np.zeros((len(factor), own_error.shape[1]))
     lam_error[functionals.model.spans[index]] = own_error
@@ -87,9 +94,13 @@ def _posterior_draws(
     analysis: Analysis, table: Table, count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the parameters (count, r) and of the predictors (K, n, count)."""
-    functionals, factor, *_ = analysis.uncertainty
-    noise = np.random.default_rng(seed).standard_normal((factor.shape[1], count))
-    errors = functionals.model.evaluate(table, factor @ noise)
+    (functionals, factor, *_, own), rng = analysis.uncertainty, np.random.default_rng(seed)
+    noise, model = rng.standard_normal((factor.shape[1], count)), functionals.model
+    if own:
+        errors = model.evaluate(table, factor) @ noise
+        errors[model.terms[own.index].predictor] += own.draws(own.rows(model, table), count, rng)
+    else:
+        errors = model.evaluate(table, factor @ noise)
     theta = analysis.moved_theta((analysis.param_factor @ noise).T)
     return theta, analysis.predictors(table)[..., None] + errors
 
@@ -120,9 +131,11 @@ def interval(
 
 def limits(analysis: Analysis, table: Table, kind: str, level: float, type: str) -> np.ndarray:
     """The estimate, standard error, lower and upper limits, stacked."""
-    functionals, factor, _, df = analysis.uncertainty
+    functionals, factor, _, df, own = analysis.uncertainty
     eta, width = analysis.predictors(table), special.stdtrit(df, (1 + level) / 2)
     se = np.linalg.norm(functionals.model.evaluate(table, factor), axis=-1)
+    if own:
+        se = np.sqrt(se**2 + own.scale * analysis.uncertainty.own_variances(table))
     if type == "link":
         return np.stack([by_row(part) for part in (eta, se, eta - width * se, eta + width * se)])
     mean = analysis.means(eta)

@@ -1,13 +1,16 @@
 """A fit's covariance and tests on the host, in the coordinates that are reported."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.random import Generator
+from scipy import sparse
 
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.errors import check_size
 from jaxgam.estimation import stand_ins
@@ -21,11 +24,14 @@ from jaxgam.fitting.inputs import Start, largest_lam
 from jaxgam.fitting.state import Status
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
-from jaxgam.inference import spectrum, tails
+from jaxgam.formula.terms import ROWS
+from jaxgam.formula.variables import Table
+from jaxgam.inference import eliminated, spectrum, tails
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import Equations, equations
 from jaxgam.inference.stand_ins import binding
 from jaxgam.linalg import dense
+from jaxgam.results.large_term import LargeTerm, OwnError, lower_matrix
 from jaxgam.runtime.devices import collect, double_precision, spread
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, split_rows
@@ -33,6 +39,7 @@ from jaxgam.runtime.sizes import pad_rows, split_rows
 MAX_COVARIANCE = 6000
 
 _equations = quick_jit(equations, effort=FEW_SCATTERS)
+_eliminated = quick_jit(eliminated.covariance, effort=MOSTLY_PRODUCTS)
 _constrained_p_values = quick_jit(spectrum.p_values, effort=MOSTLY_PRODUCTS)
 
 
@@ -48,12 +55,25 @@ def _on_host(function: Any, *arguments: Any) -> Any:
 
 
 class Uncertainty(NamedTuple):
-    """All that a band needs. ``factor @ factor.T`` is the covariance of the reported vector."""
+    """All that a band needs. ``factor @ factor.T`` is the covariance of the reported vector.
+
+    An eliminated term adds its ``own`` error to that.
+    """
 
     functionals: Functionals  # of the model that has the stand-ins
     factor: np.ndarray
     at_fitted_lam: int  # so many leading columns; the rest are what choosing lam adds
     reference_df: float  # of t quantiles
+    own: OwnError | None = None
+
+    def own_variances(self, table: Table) -> np.ndarray:
+        """What ``own`` adds to each predictor's variance at these rows, for φ = 1: (K, n)."""
+        model = self.functionals.model
+        variances = np.zeros((model.n_predictors, len(table[ROWS])))
+        if self.own:
+            rows = self.own.rows(model, table)
+            variances[model.terms[self.own.index].predictor] = self.own.variances(rows)
+        return variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +88,7 @@ class Posterior:
     layout: Layout
     lam: np.ndarray  # in the design's units
     design: Any  # a `Covariance` whose arrays are NumPy's
+    large: LargeTerm | None = None
     _spectra: dict[int, tuple[spectrum.Spectrum, np.ndarray]] = field(default_factory=dict)
 
     @property
@@ -82,9 +103,13 @@ class Posterior:
     def reference_df(self) -> float:
         return float(self.design.reference_df)
 
+    @property
+    def _size(self) -> int:
+        return self.layout.design.free.size
+
     def reported(self, joint: np.ndarray) -> np.ndarray:
         """Columns of the design's coefficients and the parameters, as reported vectors."""
-        coef, theta = np.split(joint, [len(self.design.gram)])
+        coef, theta = np.split(joint, [self._size])
         return self.functionals.reported(self.layout.to_model(coef), theta)
 
     def _of_coef(self, coef: np.ndarray) -> np.ndarray:
@@ -99,7 +124,7 @@ class Posterior:
     @property
     def unreported_root(self) -> np.ndarray:
         """The same for the model's coefficients as the loop leaves them."""
-        return self.layout.to_model(self.design.root[: len(self.design.gram)])
+        return self.layout.to_model(self.design.root[: self._size])
 
     @cached_property
     def lam_factor(self) -> np.ndarray:
@@ -116,28 +141,51 @@ class Posterior:
         chosen = np.zeros(self.model.size, bool)
         for index in terms:
             chosen[self.model.spans[index]] = True
-        return chosen
+        return np.append(chosen, False)[self.layout.source]
 
-    def bias_factor(self, without: Sequence[int]) -> np.ndarray:
-        """The part of it that is smoothing bias, ``φ H⁻¹ S H⁻¹``, less that of some terms."""
-        penalty, size = self.lam @ self.layout.design.penalty, len(self.design.gram)
-        shrunk = np.asarray(self.layout.design.free) & ~self._positions(without)
-        with_coef = self.design.root @ self.design.root[:size][shrunk].T
-        return self.reported(with_coef * np.sqrt(penalty[shrunk] * self.scale))
+    def _small_positions(self, terms: Sequence[int]) -> np.ndarray:
+        """The same, among those that are not eliminated."""
+        return self._positions(terms)[: len(self.design.gram)]
 
-    def own_factor(self, terms: Sequence[int]) -> np.ndarray:
-        """The covariance that some terms would have if all the others were known."""
-        own, penalty = self._positions(terms), self.lam @ self.layout.design.penalty
-        factor = np.zeros((len(own), own.sum()))
+    def resampling_errors(
+        self, moving: Sequence[int], redrawn: Sequence[int], count: int, rng: Generator
+    ) -> np.ndarray:
+        """Draws of what a bootstrap cannot show.
+
+        That is the smoothing bias, ``φ H⁻¹ S H⁻¹``, less that of the random terms. It is also
+        the error that the ``moving`` ones would have if all the others were known.
+        """
+        size, root = len(self.design.gram), self.design.root
+        penalty, free = (self.lam @ self.layout.design.penalty)[:size], self.layout.design.free
+        shrunk = np.asarray(free[:size]) & ~self._small_positions((*moving, *redrawn))
+        bias = root @ root[:size][shrunk].T * np.sqrt(penalty[shrunk])
+        own = self._small_positions(moving)
+        alone = np.zeros((len(root), own.sum()))
         if own.any():
             lower = dense.cholesky(self.design.gram[np.ix_(own, own)], penalty[own])
-            factor[own] = dense.invert_lower(lower).T * np.sqrt(self.scale)
-        return self._of_coef(factor)
+            alone[:size][own] = dense.invert_lower(lower).T
+        factor = self.reported(np.hstack([bias, alone])) * np.sqrt(self.scale)
+        errors = factor @ rng.standard_normal((factor.shape[1], count))
+        if self.large and self.large.own.index not in redrawn:
+            errors += self.reported(self._large_errors(self.large.own, count, rng))
+        return errors
+
+    def _large_errors(self, own: OwnError, count: int, rng: Generator) -> np.ndarray:
+        """The eliminated term's part of `resampling_errors`, in the design's order."""
+        root, at = self.design.root, slice(len(self.design.gram), self._size)
+        basis, errors = self.model.terms[own.index].basis, np.zeros((len(root), count))
+        if not isinstance(basis, BandedBasis):
+            errors[at] = own.draws(sparse.eye_array(basis.size, format="csr"), count, rng)
+            return errors
+        lam = self.lam[self.model.slots[own.index]]
+        pulls = lower_matrix(basis.root) @ rng.standard_normal((len(own.removed), count))
+        errors[at] = own.solve(pulls)
+        return (errors + root @ (root[at].T @ pulls)) * np.sqrt(lam * self.scale)
 
     @cached_property
     def edf(self) -> np.ndarray:
         """The share of the fit's trace that each of the model's coefficients has."""
-        edf = self.design.edf.copy()
+        edf = np.bincount(self.layout.source + 1, self.design.edf, self.model.size + 1)[1:]
         shared, projector = self.model.shared_lines[:2]
         edf[shared] = np.diag(projector)
         return edf
@@ -161,7 +209,7 @@ class Posterior:
 
     @cached_property
     def _to_reported(self) -> np.ndarray:
-        return self._of_coef(np.diag(1.0 * np.asarray(self.layout.design.free)))
+        return self._of_coef(np.diag(1.0 * self.layout.design.free[: len(self.design.gram)]))
 
     def _spectrum(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
         """A smooth's spectrum, and the regression of the design's coefficients on its own."""
@@ -184,12 +232,17 @@ class Posterior:
         term, own = self.model.terms[index], self.model.estimated(index)
         if not own.any():
             return np.nan, None
+        chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
+        if self.large and self.large.own.index == index:
+            line = np.flatnonzero(
+                self._small_positions([index]) & self.layout.design.free[: len(self.design.gram)]
+            )
+            return _on_host(self.large.p_values, chosen, line, self.reference_df)
         if not self._penalty(index).any():
             factor = self.factor[self.model.spans[index]][own]
             arguments = estimate[own], factor @ factor.T, self.reference_df
             return float(_on_host(tails.wald_test, *arguments)), None
         basis, (found, _) = self.exact.terms[index].basis, self._spectrum(index)
-        chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
         if isinstance(basis, ShapedBasis):
             constraints = basis.constraints[:, own]
             whole, beyond = _run(
@@ -199,12 +252,19 @@ class Posterior:
             whole, beyond = _on_host(spectrum.p_values, found, chosen, (), self.reference_df)
         return float(whole), float(beyond) if found.is_line.any() and found.is_curve.any() else None
 
+    def shrinkage(self, index: int) -> np.ndarray:
+        """How much a term keeps of each direction of which the data tell."""
+        if self.large and self.large.own.index == index:
+            return self.large.shrinkage(1, float(self.large.found.edf))
+        found, _ = self._spectrum(index)
+        return 1 / (1 + np.asarray(found.ratio)[found.is_curve])
+
     def lam_error(self, index: int) -> np.ndarray:
         """A factor for the error that choosing lam adds to one term.
 
-        A smooth's is averaged over its own lam. A parametric term's is that of `factor`.
+        A smooth's is averaged over its own lam. A parametric or large term's is that of `factor`.
         """
-        if not self.model.terms[index].lam:
+        if not self.model.terms[index].lam or (self.large and self.large.own.index == index):
             return self.lam_factor
         chosen = self.model.chosen[self.model.slots[index]].any()
         if not (chosen and self.scale > 0 and self.model.estimated(index).any()):
@@ -215,12 +275,16 @@ class Posterior:
 
     @property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.functionals, self.factor, self.root.shape[1], self.reference_df)
+        own = self.large.own if self.large else None
+        return Uncertainty(
+            self.functionals, self.factor, self.root.shape[1], self.reference_df, own
+        )
 
 
 def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
     """The shapes' constraints on the design's coefficients; those that do not bind are 0."""
-    rows = stand_ins.constraints(study.model, layout.model) * layout.design.free
+    on_model = np.pad(stand_ins.constraints(study.model, layout.model), ((0, 0), (0, 1)))
+    rows = on_model[:, layout.source] * layout.design.free
     if not len(rows):
         return rows
     slack = stand_ins.constraints(study.model, study.model) @ solution.coef
@@ -228,38 +292,50 @@ def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
     return rows * binds[:, None]
 
 
-def _summed_afresh(study: Study, solution: Solution, model: Model, lam: np.ndarray) -> Equations:
+def _summed_afresh(
+    study: Study, solution: Solution, model: Model, lam: np.ndarray, large: int | None
+) -> tuple[Layout, Equations]:
     """The equations of a fit that kept none, from one more pass over the rows."""
     family, rows = study.family, solution.eta.shape[1]
     whole = not spans_devices(study)
     shape: dict[str, Any] = {"rows": split_rows(rows), "chunked": whole, "ties": whole}
-    layout = lay_out(model, study.rows.table, "direct", family, **shape).unbinned()
+    layout = lay_out(model, study.rows.table, "direct", family, large=large, **shape).unbinned()
     start = Start(np.zeros(layout.design.free.size), solution.theta, layout.lam(lam))
     inputs = padded_inputs(study, layout, lam, start)
     inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
     arguments = layout.design, family, inputs, pad_rows(solution.eta.T, layout.design.rows).T
-    if whole:
-        return in_model_order(layout, _run(_equations, *arguments), rows)
     with double_precision():
-        found = collect(_equations(*spread(arguments, layout.design.rows)))
-    return in_model_order(layout, found, rows)
+        found = collect(
+            _equations(*(arguments if whole else spread(arguments, layout.design.rows)))
+        )
+    if large is None:
+        return bare_layout(model, family), in_model_order(layout, found, rows)
+    return layout, found._replace(weights=found.weights[:, :rows])
 
 
-def posterior(study: Study, functionals: Functionals, solution: Solution) -> Posterior:
+def posterior(
+    study: Study, functionals: Functionals, solution: Solution, eliminates: bool = True
+) -> Posterior:
     """The posterior of a fit, from the expected information where the family has one."""
+    large = study.large if eliminates else None
     local = stand_ins.local_terms(study.model)
     equivalents = {j: stand_ins.equivalent(study, solution, j) for j in local}
-    model = stand_ins.penalized_model(study, equivalents)
+    model = stand_ins.penalized_model(study, equivalents, large)
     lam = stand_ins.penalized_lam(study.model, solution.lam)
     remedy = "Use a smaller k or fewer levels. Estimates, df and predictions need no covariance."
-    check_size(model.size, MAX_COVARIANCE, "Coefficients for standard errors", remedy)
-    sums = solution.equations or _summed_afresh(study, solution, model, lam)
+    check_size(model.dense_size(large), MAX_COVARIANCE, "Coefficients for standard errors", remedy)
+    if solution.equations and large is None:
+        layout, sums = bare_layout(model, study.family), solution.equations
+    else:
+        layout, sums = _summed_afresh(study, solution, model, lam, large)
     if (untold := untold_params(study, solution)).any():  # they are held where they are
         sums = sums._replace(param_weights=sums.param_weights * np.outer(~untold, ~untold))
-    layout = bare_layout(model, study.family)
     lam = np.minimum(layout.lam(lam) * layout.design.lam_unit, largest_lam(lam))
     held = _binding(study, solution, layout)
-    found = _on_host(covariance, layout.design, study.family, sums, lam, held)
+    if large is None:
+        found = _on_host(covariance, layout.design, study.family, sums, lam, held)
+    else:
+        found, of_large = _run(_eliminated, layout.design, study.family, sums, lam, held)
     if not np.isfinite(found.root).all():
         reason = cause(study, solution) or (
             "Look for separation, or for parameters that the data cannot tell apart."
@@ -269,4 +345,13 @@ def posterior(study: Study, functionals: Functionals, solution: Solution) -> Pos
             f"direction. {reason}"
         )
     functionals = functionals if model is study.model else Functionals.of(study, model)
-    return Posterior(functionals, study.model, layout, lam, found)
+    if large is None:
+        return Posterior(functionals, study.model, layout, lam, found)
+
+    means = functionals.means[model.spans[large]] if model.terms[large].centred else None
+    own = OwnError.of(large, of_large, float(found.scale), means)
+    if means is not None:
+        of_mean = np.pad(own.of_mean, (len(found.gram), solution.theta.size))
+        found = found._replace(root=np.column_stack([found.root, of_mean]))
+    layout = replace(layout, design=replace(layout.design, stacks=()))
+    return Posterior(functionals, study.model, layout, lam, found, LargeTerm(own, of_large))

@@ -140,13 +140,16 @@ def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np
 
 def _ellipsoids(analysis: Analysis, table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's `_numbers`, and axes (numbers, rows, numbers) that factor their covariance."""
-    functionals, factor, *_ = analysis.uncertainty
+    functionals, factor, *_, own = analysis.uncertainty
     eta = analysis.predictors(table)
     count = eta.shape[1]
     of_params = np.repeat(analysis.param_factor[:, None], count, axis=1)
     factors = np.concatenate([functionals.model.evaluate(table, factor), of_params]).swapaxes(0, 1)
     covariance = np.pad(factors @ factors.mT, ((0, 0), (0, 1), (0, 1)))
     covariance[:, -1, -1] = _log_scale_variance(analysis, eta)
+    if own:
+        each = np.arange(len(eta))
+        covariance[:, each, each] += own.scale * analysis.uncertainty.own_variances(table).T
     centre = _numbers(analysis, eta, analysis.scale)
 
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[:, :, None]

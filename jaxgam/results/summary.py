@@ -70,16 +70,20 @@ def _frame(rows: list[str], columns: dict[str, Mapping[str, float]]) -> pd.DataF
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
-    """Print it, or take the pandas frames ``coefficients``, ``terms`` and ``params``."""
+    """Print it, or take the pandas frames ``coefficients``, ``terms``, ``params`` and
+    ``variance_components``.
+    """
 
     heading: tuple[str, ...]
     coefficients: pd.DataFrame
     terms: pd.DataFrame
     notes: tuple[str, ...]
     params: pd.DataFrame = field(default_factory=pd.DataFrame)
+    variance_components: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _tables(self) -> list[_Cells]:
-        return [_Cells.of(one) for one in (self.coefficients, self.terms, self.params) if len(one)]
+        tables = self.coefficients, self.terms, self.params, self.variance_components
+        return [_Cells.of(one) for one in tables if len(one)]
 
     def __repr__(self) -> str:
         tables = [table.text() for table in self._tables()]
@@ -93,13 +97,14 @@ class Summary:
 
 
 def summarise(analysis: Analysis) -> Summary:
-    with blas_threads_for(analysis.study.model.size):
+    with blas_threads_for(analysis.study.model.dense_size(analysis.study.large)):
         return Summary(
             tuple(_heading(analysis)),
             _coefficient_table(analysis),
             _term_table(analysis),
             tuple(_notes(analysis)),
             _param_table(analysis),
+            _variance_table(analysis),
         )
 
 
@@ -156,6 +161,12 @@ def _param_table(analysis: Analysis) -> pd.DataFrame:
             label = f"{name}{list(index)}" if index else name
             rows[label] = [np.asarray(one)[index] for one in (values, errors[name])]
     return pd.DataFrame(np.reshape([*rows.values()], (-1, 2)), list(rows), ["estimate", "se"])
+
+
+def _variance_table(analysis: Analysis) -> pd.DataFrame:
+    found = analysis.variance_components
+    columns = ["sd", "lower 95%", "upper 95%"]
+    return pd.DataFrame(np.reshape([*found.values()], (-1, 3)), list(found), columns)
 
 
 def _unadjusted_factors(analysis: Analysis) -> Iterator[str]:

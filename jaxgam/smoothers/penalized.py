@@ -18,7 +18,6 @@ from jaxgam.linalg.arrays import namespace
 from jaxgam.smoothers.protocol import Smoother, Trial, pytree, static
 
 _NEGLIGIBLE = 1e-8  # a penalty below this is of a curve that bends only towards a far outlier
-_WIDE = 400  # columns
 
 
 def lam_bounds(penalty: Array, information: Array) -> tuple[Array, Array]:
@@ -152,14 +151,8 @@ class Penalized(Smoother):
 
 
 def weighted_gram(columns: Array, weights: Array) -> Array:
-    """XᵀWX. XLA does not know that it is symmetric, so a wide one is made in halves."""
-    if columns.shape[1] <= _WIDE:
-        return columns.T @ (weights[:, None] * columns)
-    left, right = jnp.split(columns, [columns.shape[1] // 2], 1)
-    cross = left.T @ (weights[:, None] * right)
-    return jnp.block(
-        [[weighted_gram(left, weights), cross], [cross.T, weighted_gram(right, weights)]]
-    )
+    """XᵀWX."""
+    return dense.symmetric_product(columns, weights[:, None] * columns)
 
 
 @pytree

@@ -4,32 +4,26 @@ A row is its cell and its position in that cell. Evaluating is a gather from a s
 and every product with ``Xᵀ`` is a scatter of moments into one.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxgam.linalg.segments import added, gather, scatter
+from jaxgam.linalg.segments import gather, summed_by_cell
 from jaxgam.smoothers.penalized import Dense, Penalized, weighted_gram
 from jaxgam.smoothers.protocol import pytree, static
 
 BINS, FEWEST_PARTS = 128, 4  # of a binned basis, and of each of its cells
 
 
-def _moments(shape: tuple[int, ...], chunk: int, cell: Array, of: Callable, *rows: Any) -> Array:
-    """Sum ``of(*rows)`` by cell, a chunk of rows at a time so that it stays in cache."""
-    if chunk in (0, len(cell)):
-        return scatter(shape[0], cell, of(*rows))
-
-    @jax.checkpoint
-    def add(total: Array, part: tuple) -> tuple[Array, None]:
-        return added(total, part[0], of(*part[1])), None
-
-    parts = jax.tree.map(lambda a: a.reshape(-1, chunk, *a.shape[1:]), (cell, rows))
-    return lax.scan(add, jnp.zeros(shape, rows[0].dtype), parts)[0]
+def polynomial_rows(table: Array, cell: Array, position: Array | None) -> Array:
+    """The rows of X that `Piecewise` stands for, before any scale."""
+    values: Any = gather(table[:, -1], cell)
+    for power in reversed(range(table.shape[1] - 1)):
+        assert position is not None
+        values = values * position[:, None] + gather(table[:, power], cell)
+    return values
 
 
 @pytree
@@ -44,7 +38,7 @@ class Piecewise(Penalized):
     n_lines: int = static()
     chunk: int = static(default=0)  # rows to a pass of a scatter; 0 for all of them
 
-    def _scaled(self, values: Array) -> Array:
+    def scaled(self, values: Array) -> Array:
         return values if self.scale is None else values * self.scale
 
     def _powers(self, values: Array, position: Array | None, count: int = 0) -> Array:
@@ -61,22 +55,22 @@ class Piecewise(Penalized):
         total: Any = gather(highest, self.cell)
         for column in reversed(lower):
             total = total * self.position + gather(column, self.cell)
-        return self._scaled(total)
+        return self.scaled(total)
 
     def transpose(self, values: Array) -> Array:
-        rows = self._scaled(values), self.position
-        moments = _moments(self.table.shape[:2], self.chunk, self.cell, self._powers, *rows)
+        rows = self.scaled(values), self.position
+        moments = summed_by_cell(self.table.shape[:2], self.chunk, self.cell, self._powers, *rows)
         return jnp.tensordot(moments, self.table, 2)
 
     def gram(self, weights: Array) -> Array:
         cells, order, _ = self.table.shape
         count = 1 << (2 * order - 2).bit_length()
-        moments = _moments(
+        moments = summed_by_cell(
             (cells, count),
             self.chunk,
             self.cell,
             lambda values, position: self._powers(values, position, count),
-            self._scaled(self._scaled(weights)),
+            self.scaled(self.scaled(weights)),
             self.position,
         )
         if order == 1:
@@ -87,9 +81,9 @@ class Piecewise(Penalized):
     def cross(self, other: "Piecewise | Dense", weights: Array) -> Array:
         """``Xᵀ W X_other``."""
         cells, order, _ = self.table.shape
-        weights = self._scaled(weights)
+        weights = self.scaled(weights)
         if isinstance(other, Dense):
-            moments = _moments(
+            moments = summed_by_cell(
                 (cells, other.size, order),
                 self.chunk,
                 self.cell,
@@ -100,12 +94,12 @@ class Piecewise(Penalized):
             )
             return jnp.einsum("cdk,cld->kl", self.table, moments)
         other_cells, other_order, _ = other.table.shape
-        moments = _moments(
+        moments = summed_by_cell(
             (cells * other_cells, order, other_order),
             self.chunk if order * other_order > 1 else 0,
             self.cell * other_cells + other.cell,
             lambda values, first, second: other._powers(self._powers(values, first), second),
-            other._scaled(weights),
+            other.scaled(weights),
             self.position,
             other.position,
         ).reshape(cells, other_cells, order, other_order)
@@ -126,7 +120,9 @@ class Piecewise(Penalized):
         split = jnp.maximum(BINS // jnp.maximum(used, 1), FEWEST_PARTS)
         part = jnp.clip(self.position * split, 0, split - 1).astype(self.cell.dtype)
         cell = self.cell * split + part
-        moments = _moments((count, order), self.chunk, cell, self._powers, weights, self.position)
+        moments = summed_by_cell(
+            (count, order), self.chunk, cell, self._powers, weights, self.position
+        )
         means = moments / jnp.where(moments[:, :1] > 0, moments[:, :1], 1)
         table = means[:, None] @ gather(
             self.table, jnp.minimum(jnp.arange(count) // split, cells - 1)

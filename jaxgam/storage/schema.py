@@ -8,10 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.local import LocalBasis
 from jaxgam.bases.nodes import Reduced
-from jaxgam.bases.parametric import Parametric, RandomLevels
+from jaxgam.bases.parametric import Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.random import RandomCurves, RandomLevels
 from jaxgam.bases.ranked import CustomBasis, RankedBasis
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.bases.spline_sets import SplineSet
@@ -30,6 +32,7 @@ from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Encoding, Variable
 from jaxgam.inference.equations import Equations
 from jaxgam.results.analysis import Analysis, Digest
+from jaxgam.results.large_term import OwnError
 from jaxgam.results.posterior import Uncertainty
 
 Class = TypeVar("Class", bound=type)
@@ -72,6 +75,8 @@ KINDS = {
     # Bases.
     "parametric": _kind(Parametric, "codings"),
     "random_effect": _kind(RandomLevels, "levels"),
+    "random_curves": _kind(RandomCurves, "curve transform penalty=block lam_unit levels"),
+    "banded_spline": _kind(BandedBasis, "knots"),
     "spline": _kind(PiecewiseBasis, _SPLINE),
     "shaped_spline": _kind(ShapedBasis, f"{_SPLINE} shape"),
     "exact_spline": _kind(ExactSplineBasis, "knots"),
@@ -98,10 +103,13 @@ KINDS = {
     "digest": _kind(
         Digest,
         "centring=functionals n_rows notes df null_deviance loglik covariance=uncertainty "
-        "lam_errors edf df_residual scale aic tests slopes n_damped",
+        "lam_errors edf df_residual scale aic tests slopes n_damped variance_components",
     ),
     "centring": _kind(Functionals, "model family variables means ranges"),
-    "covariance": _kind(Uncertainty, "centring=functionals factor at_fitted_lam reference_df"),
+    "covariance": _kind(
+        Uncertainty, "centring=functionals factor at_fitted_lam reference_df own_error=own"
+    ),
+    "own_error": _kind(OwnError, "term=index lower inverse block scale removed"),
     # Batches.
     "members": _kind(Members, "coef params=theta lam deviance status n_iter"),
     "bootstrap": _kind(None, f"{_BATCH} resampling=_resampler", makes_fits=True),
