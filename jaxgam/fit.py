@@ -21,16 +21,19 @@ from jaxgam.fitting.state import Status
 from jaxgam.results import (
     centiles,
     comparisons,
+    contrasts,
     diagnostics,
     estimates,
     intervals,
     plots,
     quantiles,
+    residual_plots,
     survival,
 )
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.comparisons import ProductTest
+from jaxgam.results.excluding import Labels, excluding
 from jaxgam.results.summary import Summary, summarise
 from jaxgam.results.survival import Hazard
 from jaxgam.storage import files
@@ -191,14 +194,20 @@ class Fit:
     # Predictions and bands.
 
     def predict(
-        self, new: TableLike, type: str = "response", *, offset: ColumnLike | None = None
+        self,
+        new: TableLike,
+        type: str = "response",
+        *,
+        offset: ColumnLike | None = None,
+        exclude: Labels = None,
     ) -> np.ndarray:
         """The prediction for each row of ``new``; NaN for a row with a missing value.
 
         ``type`` is ``"response"``, ``"link"``, or ``"terms"`` for a centred column for each
         of `terms`. A model fitted with an array as ``offset`` needs one here too.
+        ``exclude=["re(id)"]`` leaves terms out, and their columns are then not needed.
         """
-        return estimates.predict(self._analysis, new, type, offset)
+        return estimates.predict(excluding(self._analysis, exclude), new, type, offset)
 
     def interval(
         self,
@@ -208,12 +217,34 @@ class Fit:
         level: float = 0.95,
         type: str = "response",
         offset: ColumnLike | None = None,
+        exclude: Labels = None,
     ) -> Band:
         """A band for each row's mean, or with ``kind="prediction"`` for a new response.
 
         A new response has weight 1. The band's ``x`` numbers the rows.
         """
-        return intervals.interval(self._analysis, new, kind, level, type, offset)
+        return intervals.interval(
+            excluding(self._analysis, exclude), new, kind, level, type, offset
+        )
+
+    def contrast(
+        self,
+        new: TableLike,
+        reference: TableLike,
+        *,
+        type: str = "link",
+        level: float = 0.95,
+        simultaneous: bool = False,
+        offset: ColumnLike | None = None,
+        exclude: Labels = None,
+    ) -> Band:
+        """A band for the prediction at each row of ``new``, less that at ``reference``.
+
+        That has one row, or one for each. On the ``"response"`` scale the band is the delta
+        method's. ``offset`` is a number, or a column that both tables have.
+        """
+        analysis = excluding(self._analysis, exclude)
+        return contrasts.contrast(analysis, new, reference, type, level, simultaneous, offset)
 
     def quantile(
         self, new: TableLike, q: ArrayLike, *, level: float = 0.95, offset: ColumnLike | None = None
@@ -236,9 +267,10 @@ class Fit:
         seed: int,
         type: str = "response",
         offset: ColumnLike | None = None,
+        exclude: Labels = None,
     ) -> np.ndarray:
         """n posterior draws of the prediction for each row of ``new``, along the last axis."""
-        return intervals.draws(self._analysis, new, n, seed, type, offset)
+        return intervals.draws(excluding(self._analysis, exclude), new, n, seed, type, offset)
 
     def effect(
         self,
@@ -302,7 +334,8 @@ class Fit:
 
         Quantile residuals (Dunn and Smyth 1996) are standard normal under the model, and
         randomised by ``seed`` for a discrete response. A likelihood of your own has no
-        saturated model, so its deviance residuals are its Pearson residuals.
+        saturated model, so its deviance residuals are its Pearson residuals. With ``ar1``, deviance
+        and quantile residuals are the independent innovations.
         """
         return diagnostics.residuals(self._with_rows("residuals"), type, seed)
 
@@ -369,11 +402,11 @@ class Fit:
         return centiles.plot_quantiles(analysis, along, q, at or {}, level, ax)
 
     def check(self, type: str | None = None, *, ax: AxesLike = None) -> "Figure":
-        """Four plots of the residuals; returns the Figure.
+        """Four plots of the residuals, one of them their autocorrelation; returns the Figure.
 
         By default they are quantile residuals where the family has a distribution.
         """
-        return plots.check(self._with_rows("check"), type, ax)
+        return residual_plots.check(self._with_rows("check"), type, ax)
 
     # Refits.
 

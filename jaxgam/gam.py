@@ -1,6 +1,7 @@
 """`gam`, `gam_many` and `design`: from a formula and a table to fits, or to the loop's arrays."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxgam.estimation.estimate import prepared
 from jaxgam.estimation.layout import fastest_solver, lay_out
 from jaxgam.estimation.stages import Options
 from jaxgam.families.base import Family
-from jaxgam.families.names import FamilyLike, as_family
+from jaxgam.families.names import FamilyLike, as_family, notes_on
 from jaxgam.fit import Fit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER
@@ -70,6 +71,7 @@ def gam(
         study = read_study(
             formula, frame, as_family(family), context, weights, offset, missing, select=select
         )
+        study = replace(study, notes=(*study.notes, *notes_on(family)))
         return Fit(Analysis.of(prepared(study, options), options))
 
 
@@ -100,12 +102,14 @@ def gam_many(
     if (responses is None) == (by is None):
         raise ValueError("Give either responses= or by=.")
     options = Options(method, solver, max_iter, np.dtype(dtype).name)
+    notes = notes_on(family)
     frame, family, context = Frame(data), as_family(family), callers_variables(context)
 
     def read(frame: Frame, weights: ColumnLike | None, offset: ColumnLike | None) -> Study:
         study = read_study(
             formula, frame, family, context, weights, offset, missing, with_response=by is not None
         )
+        study = replace(study, notes=(*study.notes, *notes))
         return study if by is None else prepared(study, options)
 
     with one_blas_thread():

@@ -146,7 +146,7 @@ def _reads_rows_alike(whole: Study, family: Family) -> bool:
     family = base_of(family)
     learns = isinstance(family, Categorical) or not family.rowwise or family._start is not None
     zones = all(isinstance(key, tuple) and key[0] == "zone" for key in whole.encoding.constants)
-    return zones and not learns
+    return zones and not (learns or whole.family.serial)
 
 
 def _has_plain_terms(model: Model, rules: KnotRules) -> bool:

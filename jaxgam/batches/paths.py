@@ -166,6 +166,10 @@ def cross_validate(
     analysis: Analysis, folds: int | ColumnLike, seed: int, lam: Mapping[str, Any] | None
 ) -> CrossValidation:
     study, (_, y, prior) = analysis.study, analysis.study.rows
+    if study.family.serial:
+        raise ValueError(
+            "Rows with ar1() errors are not independent folds. Compare fits by their aic."
+        )
     if not study.family.rowwise:
         raise ValueError("A partial likelihood does not split by row. Compare fits by their aic.")
     if isinstance(folds, str) or np.ndim(folds):

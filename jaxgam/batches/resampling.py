@@ -13,6 +13,7 @@ from jaxgam.batches.batch import grouping
 from jaxgam.batches.levels import Effects
 from jaxgam.errors import check_choice, check_count
 from jaxgam.estimation import distribution
+from jaxgam.estimation.innovations import errors_from
 from jaxgam.formula.study import Study
 from jaxgam.results import diagnostics
 from jaxgam.results.analysis import Analysis
@@ -147,22 +148,35 @@ class Resampler:
         if self.moving:
             eta = analysis.solution.eta + levels.at_rows(analysis.study, self._flips(signs))
             mean = analysis.means(eta.reshape(1, -1)).reshape(len(indices), -1)
-        return {"y": mean + signs[:, self.unit] * residuals}
+        errors = signs[:, self.unit] * residuals
+        if analysis.study.family.serial:
+            errors = errors_from(analysis.study, analysis.solution.params, errors)
+        return {"y": mean + errors}
 
     @cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fitted means, and the residuals at the size of the errors."""
+        """The fitted means, and the residuals or innovations at the size of the true ones."""
         study, mean = self.analysis.study, self.analysis.means(self.analysis.solution.eta)
+        residuals = study.rows.y - mean
+        if study.family.serial:
+            residuals = self.analysis.filter.apply(residuals)
         if self.moving:  # what the levels took from the residuals is flipped with them
-            return mean, study.rows.y - mean
+            return mean, residuals
         leverage = diagnostics.leverage(self.analysis)[study.live]
-        return mean, (study.rows.y - mean) / np.sqrt(np.maximum(1 - leverage, 1e-8))
+        return mean, residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
     def _from_model(self, indices: np.ndarray) -> np.ndarray:
         study, solution = self.analysis.study, self.analysis.solution
         eta = np.broadcast_to(solution.eta, (len(indices), *solution.eta.shape))
         if self.redrawn:
             eta = eta - levels.at_rows(study, self.level_shifts(indices))
+        if study.family.serial:
+            noise = [
+                np.random.default_rng([self.seed, i]).standard_normal(eta.shape[-1])
+                for i in indices
+            ]
+            innovations = np.sqrt(self.analysis.posterior.scale) * np.array(noise)
+            return eta[:, 0] + errors_from(study, solution.params, innovations)
         seeds = [np.random.default_rng([self.seed, i]).integers(2**62) for i in indices]
         model = study.family, solution.theta, self.analysis.scale
         return distribution.responses(*model, eta, study.rows, np.array(seeds))

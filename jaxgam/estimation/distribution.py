@@ -194,7 +194,7 @@ def scores(
     family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """The score and each predictor's own observed weight, of shape (2, K, n)."""
-    if family.refreshes or not family.rowwise:
+    if family.refreshes or not (family.rowwise or family.serial):
         with double_precision():
             return np.array(_joint_scores(family, params, eta, y, weights))
     return _over_rows(_score, family, params, None, eta, y, weights).transpose(1, 2, 0)

@@ -27,7 +27,7 @@ KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 def prepared(study: Study, options: Options) -> Study:
     """The study with a user's likelihood checked, and with the bases that its solver needs."""
     study = with_checked_family(study, options.dtype)
-    study = with_dense_splines(study, eliminated(study, options))
+    study = with_dense_splines(study, eliminated(study, options), exact=study.family.serial)
     return with_bases(study, eliminated(study, options)) if options.solver == "direct" else study
 
 

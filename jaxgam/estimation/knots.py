@@ -83,7 +83,7 @@ def review(study: Study, solution: Solution, retry: bool = True) -> Review:
     )
     separated = solution.status == Status.SEPARATED  # then more knots would only sharpen a step
     for j, term in splines(study.model):
-        if not (np.isnan(term.lam[0]) or separated):
+        if not (_is_open(study, term) or separated):
             terms[j], limited, _ = _review_given_lam(study, solution, j)
             doubts += [_limits(term)] if limited else []
     suspects, dependent = _suspects(study, solution), []
@@ -220,8 +220,13 @@ def _limits(term: Term) -> str:
     )
 
 
+def _is_open(study: Study, term: Term) -> bool:
+    """Whether the residuals should judge its knots; serial errors are meant to leave a pattern."""
+    return bool(np.isnan(term.lam[0])) and not study.family.serial
+
+
 def _review_given_lam(study: Study, solution: Solution, index: int) -> _Verdict:
-    """With lam given, the knots need only be enough for the df that it implies."""
+    """Then the knots need only be enough for the df that lam implies."""
     term = study.model.terms[index]
     crowded = _exceeds(study, solution, index, crowded_df(term))
     if not crowded or len(Residuals.of(study, solution, index).values) <= term.basis.size:
@@ -237,7 +242,7 @@ def _suspects(study: Study, solution: Solution) -> dict[int, Residuals]:
     A spline with more df than a few knots give may have absorbed dependent noise, and so hidden
     it. These are looked at too, if that is so of any.
     """
-    open_splines = {j: term for j, term in splines(study.model) if np.isnan(term.lam[0])}
+    open_splines = {j: term for j, term in splines(study.model) if _is_open(study, term)}
 
     def screen(index: int) -> tuple[Residuals | None, bool]:
         """A spline's residuals if it is a suspect or wiggly, and whether it is a suspect."""
@@ -348,6 +353,6 @@ def _dependence_warning(names: list[str]) -> str:
     return (
         f"The residuals are dependent along {along}: autocorrelated, or clustered. So standard "
         "errors and p-values are too small, and a smooth may follow the noise. If the rows come "
-        "in groups, add re(group). For a series, give the trend a df, and take bands from "
-        "fit.bootstrap(n, seed=0, block=...), or with cluster= for groups."
+        "in groups, add re(group). For a series, add ar1(time) if it is Gaussian. Or give the "
+        "trend a df, and take bands from fit.bootstrap(n, seed=0, block=...), or with cluster=."
     )

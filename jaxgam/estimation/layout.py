@@ -72,7 +72,8 @@ def padded_inputs(
     rows, (table, y, weights) = layout.design.rows, study.rows
     offset = sizes.pad_rows(study.offset(table).T, rows).T
     padded = sizes.pad_rows(y, rows), sizes.pad_rows(weights, rows, zero=True), offset
-    return make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
+    inputs = make_inputs(layout.design, study.family, *padded, layout.lam(lam), start, np)
+    return inputs._replace(series=study.series(rows))
 
 
 def _to_design(model: Model, source: np.ndarray, coef: np.ndarray) -> np.ndarray:

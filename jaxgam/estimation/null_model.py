@@ -13,6 +13,7 @@ from jax import Array
 from jaxgam.estimation.solution import Solution
 from jaxgam.families.base import Data, Family, Params, weighted_mean
 from jaxgam.families.exponential import Linked
+from jaxgam.families.serial import Series
 from jaxgam.formula.study import Study
 from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
@@ -28,9 +29,11 @@ class _Null(NamedTuple):
     y: Array
     weights: Array
     offset: Array  # (K, n)
+    series: Series | None
 
     def data(self, level: Array) -> Data:
         data = self.family.prepare(self.y, self.weights)._replace(precision=self.weights)
+        data = self.family.along(data, self.series)
         return self.family.refresh(
             data, self.eta(level), self.family.flatten(self.params, level.dtype)
         )
@@ -64,7 +67,7 @@ def null_deviance(study: Study, solution: Solution) -> float:
     (table, y, weights), family = study.rows, study.family
     rows, offset = padded_rows(len(y)), study.offset(table)
     padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), pad_rows(offset.T, rows).T
-    null = _Null(family, solution.params, *padded)  # type: ignore[arg-type]
+    null = _Null(family, solution.params, *padded, study.series(rows))  # type: ignore[arg-type]
     with double_precision():
         if _fits_the_mean(family, y, offset):
             return float(_known_deviance(null, None))

@@ -1,11 +1,14 @@
 """What the loop found, in NumPy and in the model's own coefficients."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxgam.bases.base import scaled
 from jaxgam.estimation import distribution
+from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.stacks import padded_arguments
 from jaxgam.estimation.sums import TermSums
 from jaxgam.fitting.inputs import largest_lam
@@ -15,6 +18,7 @@ from jaxgam.inference.equations import Equations
 from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
+from jaxgam.smoothers.penalized import Factor
 from jaxgam.smoothers.protocol import Smoother
 
 
@@ -81,6 +85,26 @@ def final_smoother(study: Study, solution: Solution, index: int) -> tuple[Any, .
     return smoother, weights, lam, score, coef
 
 
+def _serial_trace(study: Study, solution: Solution, index: int) -> float:
+    """The trace of one term's smoother of the innovations, beside a constant."""
+    term, table, filter = (
+        study.model.terms[index],
+        study.rows.table,
+        filter_of(study, solution.params),
+    )
+    smoother, weights, lam, *rest = final_smoother(study, solution, index)
+    if index == study.large:
+        values = pad_rows(filter.apply(smoother.values[: len(filter.own)]), len(weights))
+        with double_precision():
+            return float(_trace(replace(smoother, values=values), 1.0 * (weights > 0), lam, *rest))
+    columns = scaled(term.basis.columns(term.covariates(table)), term.scale(table))
+    penalty = lam @ term.basis.penalty
+    if not term.basis.has_constant:
+        columns, penalty = np.column_stack([np.ones(len(columns)), columns]), np.append(0, penalty)
+    columns = filter.apply(columns)
+    return float(Factor.of(columns.T @ columns, penalty).trace)
+
+
 def own_df(study: Study, solution: Solution, index: int) -> float:
     """The trace of one term's own weighted smoother, less 1 for the constant."""
     model, term = study.model, study.model.terms[index]
@@ -89,7 +113,9 @@ def own_df(study: Study, solution: Solution, index: int) -> float:
             np.sum(model.free[model.spans[index]]) if term.parametric else term.basis.size - 1
         )
     trace = float(solution.term_sums.traces[index]) if solution.term_sums else np.nan
-    if not np.isfinite(trace):
+    if study.family.serial:
+        trace = _serial_trace(study, solution, index)
+    elif not np.isfinite(trace):
         smoother, weights, *rest = final_smoother(study, solution, index)
         with double_precision():
             trace = float(_trace(smoother, weights, *rest))

@@ -71,7 +71,8 @@ def _matrix_columns(model: Model, chosen: list[int]) -> dict[int, np.ndarray]:
 def matrix_source(model: Model, chosen: list[int]) -> np.ndarray:
     """The model's position of each column that `merged` holds."""
     kept = _matrix_columns(model, chosen)
-    return np.concatenate([model.spans[j].start + np.flatnonzero(kept[j]) for j in kept])
+    positions = [model.spans[j].start + np.flatnonzero(kept[j]) for j in kept]
+    return np.concatenate([np.zeros(0, int), *positions])
 
 
 def merged(

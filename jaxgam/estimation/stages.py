@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxgam.bases.random import ByLevel
-from jaxgam.errors import check_choice, check_count, check_size
+from jaxgam.errors import MAX_KNOTS, check_choice, check_count, check_size
 from jaxgam.estimation import sums
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, fastest_solver, lay_out, padded_inputs
@@ -31,6 +31,8 @@ JOINT_SIZE = 1200  # the most coefficients for which all the lams are chosen tog
 BESIDE_LARGE = 2500  # the same, beside a term that is eliminated
 DIRECT_LIMIT = 10_000
 SUMMED_SIZE = 2000  # coefficients; a larger Gram matrix waits until a standard error is asked for
+_MGCV_METHODS = {"REML": "reml", "fREML": "reml", "GCV.Cp": "gcv"}
+_NEAREST_METHODS = {"ML": "reml", "P-ML": "reml", "P-REML": "reml", "GACV.Cp": "gcv", "NCV": "ocv"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class Options:
     dtype: str = "float64"
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, str) and self.method in _NEAREST_METHODS:
+            nearest = _NEAREST_METHODS[self.method]
+            raise ValueError(
+                f"mgcv's method {self.method!r} is not offered. The nearest is {nearest!r}."
+            )
+        object.__setattr__(self, "method", _MGCV_METHODS.get(str(self.method), self.method))
         check_choice(self.method, ("reml", "gcv", "ubre", "ocv", "local-gcv"), "method")
         check_choice(self.solver, ("auto", "backfit", "direct"), "solver")
         check_choice(self.dtype, ("float64", "float32"), "dtype")
@@ -80,6 +88,9 @@ def plan(study: Study, options: Options) -> list[Stage]:
     if options.method == "ubre" and family.has_scale:
         raise ValueError(f"UBRE needs a known scale, which {family.name} lacks. Use method='gcv'.")
 
+    if family.serial:
+        return [_serial_stage(study, options)]
+
     # Where the weights define the estimate, and not just the way to it, they are R's.
     local = [not term.basis.penalized for term in model.terms]
     weights_matter = options.method == "local-gcv" or np.any(model.targets > 0) or any(local)
@@ -110,6 +121,25 @@ def plan(study: Study, options: Options) -> list[Stage]:
     elif options.solver not in ("auto", stages[0].solver):
         stages.append(Stage(model, options.solver, held, large))
     return stages
+
+
+def _serial_stage(study: Study, options: Options) -> Stage:
+    """Backfitting takes one weight for each row, so correlated rows need the direct solver."""
+    model, large = study.model, eliminated(study, options)
+    for term in model.terms:
+        if not term.basis.direct:
+            raise ValueError(
+                f"{term.label} cannot be fitted beside ar1(). Use a spline without a shape, on "
+                f"at most {MAX_KNOTS:,} knots."
+            )
+    if options.solver == "backfit" or options.method == "local-gcv":
+        raise ValueError("ar1() cannot be backfitted. Leave solver= and method= at their defaults.")
+    remedy = (
+        "Use fewer. With REML, one re() or fs() may be of any size if each series is in one level."
+    )
+    check_size(model.dense_size(large), BESIDE_LARGE, "Coefficients beside ar1()", remedy)
+    chooses = model.chosen.any() or (study.family.params and options.method == "reml")
+    return Stage(model, "direct", Settings(options.method if chooses else None), large)
 
 
 def one_at_a_time(study: Study, options: Options) -> str | None:
@@ -257,7 +287,10 @@ def run_all(study: Study, options: Options, earlier: Earlier | None = None) -> S
         iterations += before[1].n_iter
         status = before[1].status if solved(status) else status
     assert before is not None
-    return _anchored(study, before[1]._replace(n_iter=iterations, status=status))
+    solution = before[1]._replace(n_iter=iterations, status=status)
+    if study.family.serial:  # the host reads each row's own error from the score
+        solution = solution._replace(score=study.rows.weights * (study.rows.y - solution.eta))
+    return _anchored(study, solution)
 
 
 def _anchored(study: Study, solution: Solution) -> Solution:

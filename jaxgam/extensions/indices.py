@@ -28,7 +28,7 @@ from jaxgam.formula.frames import Frame
 from jaxgam.formula.likelihood import with_checked_family
 from jaxgam.formula.model import Model
 from jaxgam.formula.reading import callers_variables, read_study
-from jaxgam.formula.study import Study
+from jaxgam.formula.study import Study, with_dense_splines
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.comparisons import comparable_loss
 from jaxgam.runtime.threads import one_blas_thread
@@ -176,7 +176,10 @@ def _read(
     missing: str,
 ) -> Study:
     study = read_study(formula, Frame(data), as_family(family), context, weights, None, missing)
+    study = with_dense_splines(study, None)
     family, terms = study.family, study.model.terms
+    if family.serial:
+        raise ValueError("An index takes independent rows, and no ar1().")
     if study.model.n_predictors > 1 or family.refreshes or not family.has_expected:
         raise ValueError(
             f"An index needs a family of one predictor with an expected information, unlike "

@@ -97,6 +97,7 @@ class Family:
     has_dispersion = False  # one of `params` is a dispersion, which a row's weight divides
     concave = False  # the observed information is never negative
     rowwise = True  # the log-likelihood is a sum over rows
+    serial = False  # it is a sum over their innovations instead, once it is taken `along` a series
     information: str | None = None  # None lets the fit choose
     has_expected = False
     has_deviance = False  # `saturated` is known
@@ -250,6 +251,10 @@ class Family:
         # A family with parameters is fitted by its likelihood: its deviance moves with them.
         saturated = jnp.zeros_like(weights) if self.params else jax.vmap(self.saturated)(y)
         return Data(y, weights, saturated.astype(weights.dtype))
+
+    def along(self, data: Data, series: Any) -> Data:
+        """The data, with the order of its rows if the family is serial."""
+        return data
 
     def refresh(self, data: Data, eta: Array, theta: Array) -> Data:
         """The data, with whatever is estimated anew for each iteration and held within it."""

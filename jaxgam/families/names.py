@@ -1,5 +1,6 @@
 """Families by name."""
 
+import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -33,13 +34,60 @@ BY_NAME: dict[str, type[Family]] = {
 }
 
 
+# mgcv's names and R's, with how ours differs if it does.
+_FROM_R: dict[str, tuple[str, str]] = {
+    "Gamma": ("gamma", ""),
+    "inverse.gaussian": ("inverse_gaussian", ""),
+    "nb": ("negative_binomial", ""),
+    "tw": ("tweedie", ""),
+    "betar": ("beta", ""),
+    "multinom": ("multinomial", ""),
+    "cox.ph": ("cox", "It takes tied times by Efron's rule; mgcv's is Cox(ties='breslow')."),
+    "scat": ("student_t", "Its degrees of freedom have another lower limit."),
+    "ocat": ("ordinal", "It estimates every threshold, and has no intercept."),
+    "gaulss": ("gaussian_location_scale", "Its second predictor is the log of the sd itself."),
+}
+_NEAREST = {
+    "ziP": "'zero_inflated_poisson', a mixture where mgcv's is a hurdle",
+    "ziplss": "'zero_inflated_poisson', a mixture where mgcv's is a hurdle",
+    "negbin": "jg.families.NegativeBinomial(theta)",
+    "Tweedie": "jg.families.Tweedie(power)",
+    "quasi": "'quasipoisson', 'quasibinomial' or 'tweedie'",
+    **dict.fromkeys(
+        ("gevlss", "gumbls", "gammals", "twlss", "shash", "mvn", "cnorm"),
+        "that likelihood, written as jg.Family(loglik)",
+    ),
+}
+_AS_IN_R = re.compile(r"""([\w.]+)\s*(?:\(\s*(?:(?:link\s*=\s*)?["']?(\w+)["']?)?\s*\))?""")
+
+
+def _named(text: str) -> Family:
+    """From a name, which may have a link as in R: ``"Gamma(link=log)"``."""
+    match = _AS_IN_R.fullmatch(text)
+    name, link = match.groups() if match else (text, None)
+    if (stem := text.partition("(")[0]) in _NEAREST:
+        raise ValueError(f"mgcv's family {stem!r} is not offered. The nearest is {_NEAREST[stem]}.")
+    name = _FROM_R[name][0] if name in _FROM_R else name
+    check_choice(name, BY_NAME, "family")
+    kind: Any = BY_NAME[name]
+    if link and not issubclass(kind, exponential.Linked):
+        raise ValueError(f"The {name} family takes no link, as {text!r} gives it.")
+    return kind(link=link) if link else kind()
+
+
+def notes_on(family: Any) -> tuple[str, ...]:
+    """How a family that was given by mgcv's name differs from mgcv's."""
+    name = family.partition("(")[0].strip() if isinstance(family, str) else ""
+    ours, difference = _FROM_R.get(name, ("", ""))
+    return (f"The family {name!r} is fitted as {ours!r}. {difference}",) if difference else ()
+
+
 def as_family(family: Any) -> Family:
     """A `Family` from a name, a log-likelihood, a family's class, or itself."""
     if isinstance(family, Family):
         return family
     if isinstance(family, str):
-        check_choice(family, BY_NAME, "family")
-        family = BY_NAME[family]
+        return _named(family)
     if isinstance(family, type) and issubclass(family, Family):
         return family()  # type: ignore[call-arg]
     if not callable(family):

@@ -136,6 +136,18 @@ class Design:
             self, stacks=tuple(stacks), penalty=filling.penalty, lam_unit=filling.lam_unit
         )
 
+    def filtered(self, filter: Callable[[Array], Array]) -> "Design":
+        """The design with its rows combined. Those that are combined must share any cell."""
+
+        def of(smoother: Any) -> Any:
+            if isinstance(smoother, Dense):
+                return replace(smoother, columns=jax.vmap(filter)(smoother.columns), pairs=None)
+            return replace(smoother, values=jax.vmap(filter)(smoother.values))
+
+        return replace(
+            self, stacks=tuple(replace(one, smoother=of(one.smoother)) for one in self.stacks)
+        )
+
     def repeated(self, copies: Array) -> "Design":
         """The design in which each level of a random effect stands for so many of its kind.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion
+from jaxgam.families.serial import Autoregressive
 from jaxgam.fitting import safeguards, selection, separation
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
@@ -21,6 +22,7 @@ from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
 MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
+MAX_SERIAL_STEP = 1.0
 LIMIT_SHARE, LIMIT_GAIN = 0.04, 2e-3  # so long a step, for so little deviance, is towards a limit
 PARAM_SHARE = 0.25  # of its size, by which one that is too large to be a logarithm may move
 # Weights that have all changed by less than this share keep their Gram matrix. Only the chosen lam
@@ -32,14 +34,17 @@ BINNED_SLACK = 0.1  # of a parameter's curvature: the most that such a matrix ca
 
 
 def information(
-    problem: Problem, eta: Array, weights: Array, coarse: tuple[Stack, ...] | None = None
-) -> Array:
+    problem: Problem, point: Point, weights: Array, coarse: tuple[Stack, ...] | None = None
+) -> Any:
     """``XᵀWX`` over every column, with the ties between rows where the family has them."""
     design, family = problem.design, problem.family
     if family.rowwise:
         return design.gram(weights, coarse)
+    if isinstance(family, Autoregressive):
+        filter = family.filter(problem.data, family.unflatten(point.theta))
+        return design.filtered(filter.apply).gram(problem.data.counts[None, None])
     (stack,) = design.stacks
-    gram = family.curvature(problem.data, eta, stack.member(0).columns)
+    gram = family.curvature(problem.data, point.eta, stack.member(0).columns)
     if problem.prior is None:
         return gram
     prior = separation.as_matrices(problem.prior)
@@ -56,10 +61,10 @@ class Information:
         if problem.family.quadratic:
             self.constant = problem.design.gram(weights[None, None], self.coarse)
 
-    def __call__(self, problem: Problem, eta: Array, weights: Array) -> Array:
+    def __call__(self, problem: Problem, point: Point, weights: Array) -> Any:
         if self.constant is not None:
             return self.constant
-        return information(problem, eta, weights, self.coarse)
+        return information(problem, point, weights, self.coarse)
 
 
 def restrict(design: Design, gram: Any) -> Any:
@@ -104,7 +109,7 @@ class Direct:
         moved = _have_moved(design, expansion.weights, kept.weights)
         weights, whole = _renewed(
             moved,
-            lambda: (expansion.weights, self.information(problem, point.eta, expansion.weights)),
+            lambda: (expansion.weights, self.information(problem, point, expansion.weights)),
             (kept.weights, kept.gram),
         )
         gram = restrict(design, whole)
@@ -126,7 +131,8 @@ class Direct:
         params = _ParamStep(change, 0 * point.theta, 0, 0, False)
         if point.theta.size and not self.settings.hold_params:
             tilts = search if self.settings.method == "reml" else None
-            params = _with_params(problem, point, expansion, solve, change, tilts)
+            scale = _scale(problem, working, penalty, pull @ point.coef)
+            params = _with_params(problem, point, expansion, solve, change, tilts, scale)
         return Step(
             params.coef,
             params.theta,
@@ -157,7 +163,8 @@ class Direct:
 
         def gram_at(eta: Array, theta: Array) -> Array:
             weights = self._weights_at(problem, eta, theta)
-            return restrict(problem.design, information(problem, eta, weights))
+            at = point._replace(eta=eta, theta=theta)
+            return restrict(problem.design, information(problem, at, weights))
 
         arguments = problem, point, working, memory, gram, score, gram_at
         choice, memory = selection.choose(self.settings, *arguments)
@@ -178,7 +185,8 @@ class Direct:
         rough = problem._replace(design=replace(design, stacks=self.information.coarse))
 
         def gram_at(eta: Array, theta: Array) -> Array:
-            return information(rough, eta, self._weights_at(problem, eta, theta))
+            at = point._replace(eta=eta, theta=theta)
+            return information(rough, at, self._weights_at(problem, eta, theta))
 
         sensitivity = choice.sensitivity if design.large is None else choice.inverse.sensitivity()
         on_eta, on_theta = jax.vjp(gram_at, point.eta, point.theta)[1](
@@ -234,6 +242,16 @@ def _renewed(moved: Array | None, make: Callable[[], Any], old: Any) -> Any:
     return make() if moved is None else replaced_if(moved, old, make)
 
 
+def _scale(problem: Problem, working: WorkingModel, penalty: Array, roughness: Array) -> Any:
+    """φ, as REML estimates it at this point."""
+    if not problem.family.has_scale:
+        return 1.0
+    lines = jnp.sum(problem.design.free & (penalty == 0))
+    return (working.deviance + roughness + working.floor) / jnp.maximum(
+        problem.observations - lines, 1
+    )
+
+
 class _ParamStep(NamedTuple):
     """The fields of a `Step` that the family's parameters change, or add to."""
 
@@ -251,6 +269,7 @@ def _with_params(
     solve: Callable[[Array], Array],
     change: Array,
     memory: selection.Memory | None,
+    scale: Any,
 ) -> _ParamStep:
     """Extend a step to the family's parameters, by eliminating the coefficients.
 
@@ -261,6 +280,7 @@ def _with_params(
     cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
     response = solve(cross.T)
     tilt = (memory.theta_tilt - memory.tilt @ response) / 2 if memory else 0 * expansion.param_score
+    tilt *= scale
     gradient = expansion.param_score - tilt - cross @ change
     curvature = expansion.param_weights - cross @ response
     if problem.family.is_users:
@@ -269,7 +289,9 @@ def _with_params(
         curvature = jnp.where(moving & moving[:, None], curvature, jnp.diag(~moving))
     step = dense.absolute_solve(curvature, gradient)
     decrement = gradient @ step
-    step = bound_params(step, gradient, point.theta)
+    step = bound_params(step, gradient / scale, point.theta)
+    if problem.family.serial:  # a correlation that is thrown far has no slope to come back by
+        step = jnp.clip(step, -MAX_SERIAL_STEP, MAX_SERIAL_STEP)
     rises: Any = False
     slope = tilt @ step
     if problem.family.is_users:

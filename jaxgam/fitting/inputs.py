@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgam.families.base import Family
+from jaxgam.families.serial import Series
 from jaxgam.fitting import separation
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.state import Point, Problem
@@ -36,6 +37,7 @@ class Inputs(NamedTuple):
     warm: Values  # whether to use `start`
     separated: Values  # whether to begin with the weak prior, as a related fit needed it
     valid: Array | None = None  # the rows whose y and offset are sound; else those with weight
+    series: Series | None = None  # for a serial family
 
 
 def make_inputs(
@@ -66,6 +68,8 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     """The problem, and the point to start from."""
     weights, offset = inputs.weights, inputs.offset
     dtype, valid = weights.dtype, weights > 0 if inputs.valid is None else inputs.valid
+    if family.serial:  # a row that was not drawn still comes before one that was
+        valid = jnp.asarray(inputs.precision) > 0
     # Another row may hold anything, even NaN.
     first = jnp.argmax(valid)
     y = jnp.where(valid.reshape(-1, *[1] * (inputs.y.ndim - 1)), inputs.y, row_at(inputs.y, first))
@@ -81,8 +85,9 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     lam = jnp.minimum(lam, largest_lam(weights))
     is_open = jnp.isnan(inputs.lam) & jnp.isnan(design.df)
     data = family.prepare(y, weights)._replace(precision=inputs.precision, first_live=first)
+    data = family.along(data, inputs.series)
     origin = level[:, None] + offset
-    informed = inputs.warm | (family.quadratic and design.solver == "direct")
+    informed = inputs.warm | (family.quadratic and design.solver == "direct") | family.serial
     problem = Problem(design, family, data, is_open, inputs.observations, origin, informed)
     return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
 

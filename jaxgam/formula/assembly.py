@@ -40,7 +40,8 @@ def predictor_terms(
     if not intercept and free_smooth and not has_means:
         intercept = True
         notes.append("The intercept was kept: smooths are centred, and it holds their mean.")
-    if not (intercept or products or by_factors):
+    varying = any(call.by and call.function not in RANDOM for call in smooth)
+    if not (intercept or products or varying):
         raise ValueError(
             "A predictor needs an intercept or a parametric term. Remove '0 +' or '- 1'."
         )

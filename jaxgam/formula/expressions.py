@@ -16,11 +16,19 @@ from scipy import special
 
 from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest, warn
-from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
+from jaxgam.formula.frames import (
+    Column,
+    Frame,
+    as_factor,
+    combinations,
+    in_zone,
+    level_name,
+    recode,
+)
 from jaxgam.formula.misread import date_among
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
-from jaxgam.formula.names import unescape_name
+from jaxgam.formula.names import unescape_name, without_quoted
 from jaxgam.formula.user_functions import Invocation
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -107,7 +115,10 @@ def names_in(node: ast.AST) -> list[str]:
 
 def label(node: ast.expr) -> str:
     """How an expression is shown, such as ``I(x ** 2)``."""
-    return unescape(ast.unparse(node))
+    text = ast.unparse(node)
+    for match in reversed(list(re.finditer(" @ ", without_quoted(text)))):
+        text = f"{text[: match.start()]}:{text[match.end() :]}"
+    return unescape(text)
 
 
 def _bare(name: str) -> str:
@@ -131,7 +142,10 @@ def option(node: ast.expr, context: Mapping[str, Any]) -> Any:
         return ast.literal_eval(node)
     except (ValueError, TypeError):
         pass
-    scope = {"np": np, "c": lambda *values: list(values), **_CONSTANTS, **context}
+    if called(node) == "list" and isinstance(node, ast.Call) and node.keywords:  # as in R
+        return {keyword.arg: option(keyword.value, context) for keyword in node.keywords}
+    scope = {"np": np, "c": lambda *values: list(values), "T": True, "F": False, **_CONSTANTS}
+    scope |= context
     try:
         return eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
     except Exception as error:
@@ -191,6 +205,8 @@ class Evaluator:
                 return [self._value(item) for item in items]
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], node, [left, right])
+            case ast.BinOp(op=ast.MatMult()):  # which is how ``a:b`` is held in a call
+                return combinations(self._crossed(node))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], node, [operand])
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
@@ -212,6 +228,13 @@ class Evaluator:
             elif isinstance(value, bool | int | float | str):
                 self.constants[name] = value
         return self.constants[name] if name in self.constants else self._read(name)
+
+    def _crossed(self, node: ast.expr) -> list[Column]:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
+            return self._crossed(node.left) + self._crossed(node.right)
+        if not isinstance(column := self._value(node), Column):
+            raise ValueError(f"{label(node)!r} does not use any column of the data.")
+        return [column]
 
     def _numbers(self, node: ast.expr) -> Any:
         return _as_numbers(self._value(node), node)
@@ -256,7 +279,7 @@ class Evaluator:
     def _call(self, name: str, node: ast.Call) -> Any:
         bare, single = _bare(name), len(node.args) == 1 and not node.keywords
         owner, _, method = name.rpartition(".")
-        if name in ("C", "factor"):
+        if name in ("C", "factor", "as.factor"):
             return self._factor(node)
         if name == "I" and single:
             return self._value(node.args[0])

@@ -1,8 +1,9 @@
 """Reading columns from any kind of table. Data frames stop here."""
 
 import math
+import operator
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -73,6 +74,25 @@ def as_factor(column: Column) -> Column:
         values = times.as_dates(values)
     levels = tuple(map(level_name, values))
     return Column(coded, "category", levels, rounded=rounded, zone=column.zone)
+
+
+def combinations(columns: Sequence[Column]) -> Column:
+    """A factor of the combinations of levels that occur, named as ``a:b``."""
+    factors = [as_factor(column) for column in columns]
+    codes = np.array([factor.values for factor in factors])
+    present = np.isfinite(codes).all(axis=0)
+    index = pd.MultiIndex.from_arrays(codes[:, present].astype(np.intp))
+    found, seen = index.factorize(sort=True)
+    values = np.full(len(present), np.nan)
+    values[present] = found
+
+    def part(level: str) -> str:
+        """A date is named alike whatever the others are, and no two combinations alike."""
+        return level.removesuffix(times.MIDNIGHT).replace("\\", "\\\\").replace(":", "\\:")
+
+    names = [list(map(part, factor.levels)) for factor in factors]
+    levels = (":".join(map(operator.getitem, names, each)) for each in seen)
+    return Column(values, "category", tuple(levels))
 
 
 def recode(column: Column, levels: tuple[str, ...]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A model: its terms, which of their columns are identifiable, and its value at any rows."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -157,6 +158,8 @@ class Model:
         if label in labels:
             return labels.index(label)
         tight = [one.replace(" ", "").replace("`", "") for one in (*labels, str(label))]
+        if tight[-1] not in tight[:-1]:  # mgcv's labels for random terms
+            tight[:-1] = [re.sub(r"^(re|fs)\(", "s(", one) for one in tight[:-1]]
         if tight[-1] not in tight[:-1]:
             raise ValueError(f"The model has no term {label!r}. {suggest(label, labels)}")
         return tight.index(tight[-1])

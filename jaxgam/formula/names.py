@@ -73,6 +73,11 @@ def escape_formula(formula: str, columns: Collection[str]) -> tuple[str, dict[st
     tokens = list(_TOKEN.finditer(formula))
     names = {token.start(): _backticked_name(token) for token in tokens}
     spellings = {name: escape_name(name) for name in names.values() if name is not None}
+    for token in (one for one in tokens if one["word"] == "as.factor"):  # Python reserves "as"
+        names[token.start()], spellings["as.factor"] = (
+            "as.factor",
+            escape_name("as.factor", bare=True),
+        )
     for token in filter(_is_bare_name, tokens):
         name = token["word"]
         if _parses_as_itself(name):

@@ -16,6 +16,7 @@ from jaxgam.formula.expressions import called, name_of, names_in, quoted_name, t
 from jaxgam.formula.names import escape_formula, escape_name, spelling, unescape, without_quoted
 
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+_TAKES_GROUPS = re.compile(r"(?<![\w.])(re|fs|ar1|s)\s*\($")
 
 
 class Parsed(NamedTuple):
@@ -36,7 +37,7 @@ def parse(formula: str, columns: list[str], responses: Sequence[str] = ()) -> Pa
     if not isinstance(formula, str):
         raise TypeError(f"A formula is text such as 'y ~ s(x)', not {type(formula).__name__}.")
     source, spellings = escape_formula(formula, set(columns))
-    left, right = sides(source)
+    left, right = sides(_with_combinations(source))
     if "`" in without_quoted(source):
         raise ValueError(f"Cannot read the formula {formula!r}: a backtick is not closed.")
     if left is None:
@@ -73,6 +74,19 @@ def sides(formula: str) -> tuple[str | None, str]:
     return None, formula
 
 
+def _with_combinations(source: str) -> str:
+    """Python cannot read ``re(a:b)``, so a colon directly within a call becomes ``@``."""
+    bare, letters, within = without_quoted(source), list(source), []
+    for place, character in enumerate(bare):
+        if character in "([{":
+            within.append(bool(_TAKES_GROUPS.search(bare, max(place - 8, 0), place + 1)))
+        elif character in ")]}":
+            del within[-1:]
+        elif character == ":" and within[-1:] == [True]:
+            letters[place] = "@"
+    return "".join(letters)
+
+
 def _factors(right: str) -> list[ast.expr]:
     """The names and calls that a right side adds or removes. `_parse` reports any damage."""
     factors = []
@@ -96,7 +110,7 @@ def _warn_of_unknown_removals(factors: list[ast.expr], parsed: Parsed, columns: 
 
 @lru_cache(maxsize=256)
 def _parse(left: str, right: str, others: tuple[str, ...]) -> Parsed:
-    problem = f"Cannot read the formula {unescape(f'{left}~{right}')!r}"
+    problem = f"Cannot read the formula {unescape(f'{left}~{right}'.replace('@', ':'))!r}"
     response = ast.unparse(tree(left.strip())) if left.strip() else None
     _check_expansion(right, len(others))
     try:
@@ -134,6 +148,11 @@ def _parse(left: str, right: str, others: tuple[str, ...]) -> Parsed:
             special[name] += map(ast.unparse, node.args)
         else:
             raise ValueError(f"{problem}: {name}(...) stands alone, with a column inside it.")
+    offsets = [
+        one for one in _factors(right) if isinstance(one, ast.Call) and called(one) == "offset"
+    ]
+    if any(ast.unparse(part) not in special["offset"] for one in offsets for part in one.args):
+        raise ValueError(f"{problem}: an offset cannot be subtracted. Write + offset(-x).")
     return Parsed(response, intercept, tuple(terms), *map(tuple, special.values()))
 
 

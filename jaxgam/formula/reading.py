@@ -17,11 +17,13 @@ from jaxgam.formula.assembly import identified, predictor_terms
 from jaxgam.formula.expressions import Evaluator, called, look_up, require_numeric, tree
 from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
+from jaxgam.formula.mgcv import Facts
 from jaxgam.formula.names import escape_name
 from jaxgam.formula.parse import Parsed, parse, parse_all
+from jaxgam.formula.series import with_serial_errors
 from jaxgam.formula.smooths import spline
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_dense_splines
-from jaxgam.formula.terms import ROWS, Call, Term, key, read_call
+from jaxgam.formula.terms import ROWS, Call, Term, key, plain_call, read_call
 from jaxgam.formula.variables import Encoding, Table, Variable, warn_of_lookalikes
 
 # Alone, each is R's scatterplot smoother. In an additive model, R's gam merges ties.
@@ -37,6 +39,7 @@ class _Predictor(NamedTuple):
 
     parsed: Parsed
     terms: list[list[Call]]
+    errors: Call | None = None  # of ar1
 
 
 class _Values(NamedTuple):
@@ -101,9 +104,13 @@ def read_study(
     # Both copy, so later changes to the caller's arrays cannot reach the fit.
     rows = everything.copy() if used.all() else everything.take(used)
 
+    notes = note_of_dropped(values.complete) + [
+        one for call in _calls(predictors) for one in call.notes
+    ]
+    if errors := predictors[0].errors:
+        family = with_serial_errors(family, errors, variables, rows.table, notes)
     predictors += _implied_predictors(family, predictors)
     offsets += [[]] * (len(predictors) - len(offsets))
-    notes = note_of_dropped(values.complete)
     terms = _terms(predictors, variables, rows, family, notes)
     # With a line for each row or more, only a penalty on the lines makes the model estimable.
     if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
@@ -140,10 +147,12 @@ def knot_rules(formula: str | Sequence[str], frame: Frame, context: Mapping[str,
     rules: KnotRules = {}
     with held_warnings():  # reading the study has issued them
         predictors = _read_formulas(_as_formulas(formula), frame, context, False, None)
-    for predictor, (_, terms) in enumerate(predictors):
+    for predictor, (_, terms, _) in enumerate(predictors):
         for call in (call for term in terms for call in term if call.builder):
             options = dict(zip(["df"], call.arguments, strict=False)) | call.options
-            plain = call.builder is spline and options.keys() <= {"k", "df", "lam"}
+            plain = (
+                call.builder is spline and not call.shrunk and options.keys() <= {"k", "df", "lam"}
+            )
             if not plain or len(call.needs) > 1 or isinstance(options.get("k"), str):
                 return {}
             k = options.get("k")
@@ -175,11 +184,48 @@ def _read_formulas(
     if defaults is None:
         defaults = _ALONE if sum(len(each.terms) for each in parsed) == 1 else {}
 
+    facts = Facts(frame, context)
+
     def read(source: str) -> Call:
-        call = read_call(source, context)
+        call = plain_call(source) if _is_users_own(source, facts) else read_call(source, facts)
         return call._replace(options={**defaults.get(call.function or "", {}), **call.options})
 
-    return [_Predictor(each, [list(map(read, term)) for term in each.terms]) for each in parsed]
+    predictors = [
+        _predictor(each, [list(map(read, term)) for term in each.terms]) for each in parsed
+    ]
+    if any(later.errors for later in predictors[1:]):
+        raise ValueError("ar1() is for a Gaussian response with one formula.")
+    return predictors
+
+
+def _is_users_own(source: str, facts: Facts) -> bool:
+    """Whether a call is to a function of the user's that has the name of a later kind of term."""
+    name = called(tree(source))
+    if (
+        name not in ("fs", "ar1")
+        or not callable(own := look_up(name, facts.context))
+        or isinstance(own, smoother)
+    ):
+        return False
+    try:
+        facts.column(source)
+    except Exception:  # it is some other function of that name, which can take no such columns
+        return False
+    facts.frame.warn_once(
+        name, f"{name}() is taken to be your own function, not jaxgam's term. Rename yours."
+    )
+    return True
+
+
+def _predictor(parsed: Parsed, terms: list[list[Call]]) -> _Predictor:
+    serial = [
+        term for term in terms if any(one.function == "ar1" and not one.builder for one in term)
+    ]
+    if len(serial) > 1 or any(len(term) > 1 or term[0].arguments for term in serial):
+        raise ValueError("A formula has one ar1(time, by=, rho=), which stands alone.")
+    return _Predictor(
+        parsed, [one for one in terms if one not in serial], serial[0][0] if serial else None
+    )
 
 
 def _calls(predictors: list[_Predictor]) -> list[Call]:
@@ -190,6 +236,7 @@ def _needs(predictors: list[_Predictor]) -> list[tuple[str, str]]:
     """The source and role of each variable on the right of a formula."""
     needs = [need for call in _calls(predictors) for need in call.needs]
     needs += [(source, "number") for each in predictors for source in each.parsed.offsets]
+    needs += predictors[0].errors.needs if predictors[0].errors else ()
     return needs + [(source, "group") for source in predictors[0].parsed.strata]
 
 
@@ -297,7 +344,7 @@ def _terms(
     terms, table = [], rows.table
     strata = rows.y[:, -1].astype(np.intp) if predictors[0].parsed.strata else None
     for k, suffix in enumerate(family.suffixes(len(predictors))):
-        for term in predictor_terms(*predictors[k], variables, table, k, family, notes, strata):
+        for term in predictor_terms(*predictors[k][:2], variables, table, k, family, notes, strata):
             names = tuple(name + suffix for name in term.columns)
             terms.append(replace(term, label=term.label + suffix, columns=names))
     return terms

@@ -246,7 +246,9 @@ def tensor_product(
 def random_effect(x: Covariates, *, lam: ArrayLike | None = None) -> Built:
     """``re(group)``."""
     if len(x) != 1:
-        raise ValueError("re() takes one grouping variable; for slopes, write re(group, by=x).")
+        raise ValueError(
+            "re() takes one grouping. Write re(a:b) for combinations, or re(g, by=x) for slopes."
+        )
     levels = int(x[0].max()) + 1
     check_size(levels, MAX_LEVELS, "Levels", "Merge the rare ones.")
     return Built(RandomLevels(levels), lam)

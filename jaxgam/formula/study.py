@@ -14,8 +14,10 @@ from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.random import ByLevel
 from jaxgam.errors import MAX_KNOTS, check_size
 from jaxgam.families.base import Family
+from jaxgam.families.serial import Series
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.model import Model
+from jaxgam.formula.series import keeps_to_levels, series_of
 from jaxgam.formula.smooths import LARGE_TERM, dense_spline
 from jaxgam.formula.terms import ROWS, Term
 from jaxgam.formula.variables import Encoding, Table, Variable, take
@@ -71,7 +73,15 @@ class Study:
     def _can_eliminate(self, term: Term) -> bool:
         if not isinstance(term.basis, ByLevel | BandedBasis) or term.basis.size <= LARGE_TERM:
             return False
-        return self.family.rowwise and 0 not in term.lam and np.isnan(term.df)
+        keeps_structure = self.family.rowwise
+        if self.family.serial and isinstance(term.basis, ByLevel):
+            table = self.rows.table
+            keeps_structure = keeps_to_levels(self.family, table, table[term.inputs[-1]])
+        return keeps_structure and 0 not in term.lam and np.isnan(term.df)
+
+    def series(self, rows: int) -> Series | None:
+        """The order of the fitted rows, padded to so many, if the errors are serial."""
+        return series_of(self.family, self.rows.table, rows)
 
     def offset(self, table: Table) -> np.ndarray:
         """The offsets, of shape (K, n)."""
@@ -170,16 +180,19 @@ def fill_missing(table: Table) -> tuple[Table, np.ndarray]:
     return filled, missing
 
 
-def with_dense_splines(study: Study, large: int | None) -> Study:
-    """The study in which only that term is left on B-splines, with any that is too large."""
-    bases = (
-        term.basis if j == large else dense_spline(term.basis)
-        for j, term in enumerate(study.model.terms)
-    )
-    pairs = zip(study.model.terms, bases, strict=True)
-    return study.with_terms(
-        [term if basis is term.basis else replace(term, basis=basis) for term, basis in pairs]
-    )
+def with_dense_splines(study: Study, large: int | None, exact: bool = False) -> Study:
+    """The study in which only that term is left on B-splines, with any that is too large.
+
+    Splines with a knot at each value are made dense too, if ``exact``.
+    """
+    terms = list(study.model.terms)
+    for j, term in enumerate(terms):
+        basis = term.basis
+        if exact and isinstance(basis, splines.ExactSplineBasis):
+            basis = BandedBasis(basis.knots)
+        if j != large and (dense := dense_spline(basis)) is not basis:
+            terms[j] = replace(term, basis=dense)
+    return study.with_terms(terms)
 
 
 def with_bases(study: Study, large: int | None = None) -> Study:

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +18,7 @@ from jaxgam.bases.base import Basis, Covariates, distinct, scaled
 from jaxgam.bases.parametric import Coding, Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, suggest, warn
+from jaxgam.formula import mgcv
 from jaxgam.formula.expressions import called, label, look_up, name_of, option, tree
 from jaxgam.formula.local_smooths import LOCAL_BUILDERS, custom, smoother
 from jaxgam.formula.names import escape_name
@@ -94,6 +96,7 @@ class Term:
         return self.basis.transpose(self.covariates(table), scaled(values, self.scale(table)))
 
 
+_BUILDERS = ChainMap(PENALIZED_BUILDERS, LOCAL_BUILDERS)
 RANDOM = ("re", "fs")  # the terms whose last variable is a group
 ROWS = ""  # the key of a column of zeros that every table has
 
@@ -108,6 +111,8 @@ class Call(NamedTuple):
     by: str | None
     label: str
     builder: Callable[..., Built] | None = None  # of a smooth
+    shrunk: bool = False  # its lines are penalized too
+    notes: tuple[str, ...] = ()
 
 
 def key(source: str, role: str) -> str:
@@ -115,43 +120,78 @@ def key(source: str, role: str) -> str:
     return f"{role}:{source}" if role in ("group", "by") else source
 
 
-def read_call(source: str, context: Mapping[str, Any]) -> Call:
+def plain_call(source: str) -> Call:
+    """A variable, or an expression of some."""
     node = tree(source)
-    function = called(node)
-    builder = (PENALIZED_BUILDERS | LOCAL_BUILDERS).get(function or "")
-    own = look_up(function, context) if function else None
-    if function == "fs" and callable(own):  # a released program may have one of its own
-        builder = None
-    if isinstance(own, smoother):
-        builder = partial(custom, own.function)
-    if not isinstance(node, ast.Call) or not (builder or function in _REGRESSION):
-        return Call(None, ((source, "any"),), (), {}, None, name_of(node) or label(node))
-    count = sum(not _is_option(one) for one in node.args) if builder else 1
+    return Call(None, ((source, "any"),), (), {}, None, name_of(node) or label(node))
+
+
+def read_call(source: str, facts: mgcv.Facts) -> Call:
+    node, context = tree(source), facts.context
+    function = called(node) or ""
+    own: Any = look_up(function, context) if function else None
+    is_own = isinstance(own, smoother)
+    is_smooth = is_own or function in _BUILDERS or (function == "t2" and not callable(own))
+    if not isinstance(node, ast.Call) or not (is_smooth or function in _UNSMOOTHED):
+        return plain_call(source)
+    count = sum(not _is_option(one) for one in node.args) if is_smooth else 1
     if not node.args or count == 0:
         raise ValueError(f"{label(node)} needs a variable, as in {function}(x).")
-    if isinstance(own, smoother):
-        known = list(inspect.signature(own.function).parameters)[3:]
-    else:
-        known = list(inspect.signature(builder or _REGRESSION[function or ""]).parameters)[1:]
-    known += ["by"] * (bool(builder) and function not in ("supsmu", "split_linear"))
+
+    call = _spelling(node, count, context)
+    if function in ("s", "te", "ti", "t2") and not is_own:
+        try:
+            call = mgcv.translated(call, facts)
+        except ValueError as error:
+            raise ValueError(f"In {label(node)}: {error}") from None
+    builder = partial(custom, own.function) if is_own else _BUILDERS.get(call.function)
+    known = _known_options(call.function, own if is_own else None)
+    for name in [*call.options, *(["by"] if call.by else [])]:
+        if name not in known:
+            raise ValueError(f"{label(node)} has no option {name!r}. {suggest(name, known)}")
+
+    names = [name_of(tree(one)) or label(tree(one)) for one in call.variables]
+    name, arguments = f"{call.function}({', '.join(names)})", node.args[count:]
+    needs = _needs(call, names, facts)
+    notes = tuple(f"{name} {note}" for note in call.notes)
+    given = tuple(option(one, context) for one in arguments)
+    return Call(
+        call.function, needs, given, call.options, call.by, name, builder, call.shrunk, notes
+    )
+
+
+def _spelling(node: ast.Call, count: int, context: Mapping[str, Any]) -> mgcv.Spelling:
     options, by = {}, None
     for keyword in node.keywords:
-        if keyword.arg not in known:
-            raise ValueError(
-                f"{label(node)} has no option {keyword.arg!r}. {suggest(keyword.arg, known)}"
-            )
         if keyword.arg != "by":
-            options[keyword.arg] = option(keyword.value, context)
+            options[str(keyword.arg)] = option(keyword.value, context)
         elif isinstance(keyword.value, ast.Constant):
             by = escape_name(str(keyword.value.value))
         else:
             by = ast.unparse(keyword.value)
-    variables = node.args[:count]
-    roles = ["number"] * (count - 1) + ["group" if function in RANDOM else "number"]
-    needs = [*zip(map(ast.unparse, variables), roles, strict=True), *([(by, "by")] if by else [])]
-    arguments = tuple(option(one, context) for one in node.args[count:])
-    names = ", ".join(name_of(one) or label(one) for one in variables)
-    return Call(function, tuple(needs), arguments, options, by, f"{function}({names})", builder)
+    return mgcv.Spelling(called(node) or "", list(map(ast.unparse, node.args[:count])), options, by)
+
+
+def _known_options(function: str, own: smoother | None) -> list[str]:
+    if function == "ar1" and not own:
+        return ["by", "rho"]
+    if own:
+        return [*list(inspect.signature(own.function).parameters)[3:], "by"]
+    known = list(inspect.signature(_BUILDERS.get(function) or _REGRESSION[function]).parameters)[1:]
+    return known + ["by"] * (function in _BUILDERS and function not in ("supsmu", "split_linear"))
+
+
+def _needs(call: mgcv.Spelling, names: list[str], facts: mgcv.Facts) -> tuple[tuple[str, str], ...]:
+    roles = ["number"] * (len(names) - 1) + ["group" if call.function in RANDOM else "number"]
+    needs = list(zip(call.variables, roles, strict=True))
+    for (source, role), name in zip(needs, names, strict=True):
+        if len(names) > 1 and role == "number" and call.function != "re" and facts.is_named(source):
+            raise ValueError(
+                f"In {call.function}({', '.join(names)}): {name!r} is a factor, where a number is "
+                f"needed. For a curve in each level, write s(x, by={name}) or fs(x, {name})."
+            )
+    by = [(call.by, "group" if call.function == "ar1" else "by")] if call.by else []
+    return (*needs, *by)
 
 
 def _is_option(node: ast.expr) -> bool:
@@ -192,7 +232,8 @@ def smooth_terms(
             by=by,
             level=level,
         )
-        yield _with_smoothness(term, built)
+        term = _with_smoothness(term, built)
+        yield term.shrunk() if call.shrunk else term
 
 
 def _with_smoothness(term: Term, built: Built) -> Term:
@@ -300,3 +341,4 @@ _REGRESSION: dict[str, Callable[..., PiecewiseBasis]] = {
     "ns": _natural,
     "poly": _polynomial,
 }
+_UNSMOOTHED = (*_REGRESSION, "ar1")

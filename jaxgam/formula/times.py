@@ -12,6 +12,7 @@ from jaxgam.errors import warn
 
 NAIVE = ""  # the zone of times that have none
 UNNAMED = "unnamed"  # of times in several zones, or in one that has no name in the tz database
+MIDNIGHT = "T00:00:00.000"  # left out of the names of dates if they all have it
 
 DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64(0, "us")

@@ -22,11 +22,10 @@ from jaxgam.formula.expressions import (
 )
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
 from jaxgam.formula.misread import lookalikes, spell_out
-from jaxgam.formula.times import as_dates, to_wall_clock
+from jaxgam.formula.times import MIDNIGHT, as_dates, to_wall_clock
 
 Table = dict[str, np.ndarray]  # the encoded values of each variable, by key
 
-_MIDNIGHT = "T00:00:00.000"  # left out of the names of dates if they all have it
 _SHOWN = 5  # sets of lookalike levels in one warning
 
 
@@ -95,10 +94,10 @@ class Variable:
     def _levels_as_named_in(self, factor: Column) -> tuple[str, ...]:
         """The levels, with dates as precise as the new ones, and rounded if those were."""
         if factor.zone is not None and factor.levels:
-            days = [level.removesuffix(_MIDNIGHT) for level in self.levels]
+            days = [level.removesuffix(MIDNIGHT) for level in self.levels]
             if "T" not in factor.levels[0]:
                 return tuple(days)
-            return tuple(day if "T" in day else day + _MIDNIGHT for day in days)
+            return tuple(day if "T" in day else day + MIDNIGHT for day in days)
         if not (self.exact and factor.rounded):
             return self.levels
         names = tuple(

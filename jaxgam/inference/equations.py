@@ -94,15 +94,16 @@ def _equations(
         if left is not None:
             param_gradient = jnp.tensordot(expansion.cross, left, 2)
     weights = expansion.own_weights
+    pearson = expansion.score**2 / jnp.where(weights > 0, weights, jnp.inf)
     return Equations(
         point.coef,
-        information(problem, point.eta, expansion.weights) if gram is None else gram,
+        information(problem, point, expansion.weights) if gram is None else gram,
         design.transpose(residual),
         cross,
         param_gradient,
         expansion.param_weights,
         weights,
-        jnp.sum(expansion.score**2 / jnp.where(weights > 0, weights, jnp.inf)),
+        jnp.sum(expansion.loss if problem.family.serial else pearson),
         problem.observations,
     )
 
@@ -111,6 +112,7 @@ def _weighted(problem: Problem, point: Point, expansion: Expansion, values: Arra
     """``W values``, with the ties between rows where the family has them."""
     if problem.family.rowwise:
         return jnp.sum(expansion.weights * values, 1)
-    slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, {})) / 2)
+    params = problem.family.unflatten(point.theta)
+    slope = jax.grad(lambda eta: jnp.sum(problem.family.loss(problem.data, eta, params)) / 2)
     product = jax.jvp(slope, (point.eta,), (values,))[1]
     return product if problem.prior is None else product + problem.prior * values

@@ -11,6 +11,7 @@ from jaxgam.estimation import distribution
 from jaxgam.estimation.causes import slow_search
 from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
+from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.null_model import null_deviance
 from jaxgam.estimation.solution import Solution, flat, own_df
 from jaxgam.estimation.stages import Options, one_at_a_time
@@ -193,11 +194,19 @@ class Analysis:
         family, solution, (_, y, weights) = self.study.family, self.solution, self.study.rows
         if not family.has_likelihood:
             return np.nan
+        if family.serial:
+            spread = len(y) * (1 + np.log(2 * np.pi * solution.deviance / len(y)))
+            return float(np.sum(np.log(weights)) - spread) / 2
         if not family.rowwise:
             return -solution.deviance / 2
         scale = solution.deviance / len(y)
         rows = distribution.log_densities(family, solution.params, scale, solution.eta, y, weights)
         return float(np.sum(rows))
+
+    @cached_property
+    def filter(self) -> Any:
+        """The `Filter` from a serial family's errors to their innovations, in NumPy."""
+        return filter_of(self.study, self.solution.params)
 
     @cached_property
     def damping(self) -> tuple[np.ndarray, float]:
@@ -262,6 +271,8 @@ class Analysis:
         if isinstance(self.study.family, Robust):
             self.require_rows("The robust scale")
             return float(self.damping[1])
+        if self.study.family.serial:  # the posterior's is that of the innovations
+            return self.posterior.scale / float(self.filter.unit)
         return self.posterior.scale if self.study.family.has_scale else 1.0
 
     @cached_property

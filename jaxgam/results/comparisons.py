@@ -24,7 +24,9 @@ class ProductTest(NamedTuple):
 
 def comparable_loss(analysis: Analysis) -> float:
     """The deviance, or −2 × the log-likelihood where the family's parameters would move that."""
-    return -2 * analysis.loglik if analysis.study.family.params else analysis.solution.deviance
+    family = analysis.study.family
+    moves = family.params and not family.serial
+    return -2 * analysis.loglik if moves else analysis.solution.deviance
 
 
 def anova_table(fits: Sequence[Analysis]) -> pd.DataFrame:
@@ -37,10 +39,13 @@ def anova_table(fits: Sequence[Analysis]) -> pd.DataFrame:
         if study.family.describe() != first.family.describe():
             raise ValueError("The fits must have the same family and link.")
     loss = np.array([comparable_loss(fit) for fit in fits])
-    spare = np.array([fit.df_residual for fit in fits])
+    spare = np.array(
+        [fit.df_residual - fit.solution.theta.size * fit.study.family.serial for fit in fits]
+    )
     df, drop = -np.diff(spare, prepend=np.nan), -np.diff(loss, prepend=np.nan)
     largest = fits[int(np.argmin(spare))]
-    ratio = drop / np.where(np.abs(df) > 1e-6, df, np.nan) / largest.scale
+    scale = largest.posterior.scale if largest.study.family.serial else largest.scale
+    ratio = drop / np.where(np.abs(df) > 1e-6, df, np.nan) / scale
     p = scipy.stats.f.sf(ratio, np.abs(df), largest.uncertainty.reference_df)
     columns = {
         "df_residual": spare,

@@ -27,6 +27,9 @@ def residuals(analysis: Analysis, type: str = "deviance", seed: int = 0) -> np.n
         if mean.shape != y.shape:
             raise ValueError("This family's mean is not shaped like y. Use type='pearson'.")
         values = y - mean
+    elif study.family.serial and type in ("deviance", "quantile"):
+        values = analysis.filter.apply(y - solution.eta[0])
+        values /= np.sqrt(analysis.posterior.scale) if type == "quantile" else 1
     elif type == "quantile":
         values = _quantile_residuals(analysis, seed)
     elif type == "deviance" and study.family.has_deviance:
@@ -89,6 +92,8 @@ def _chances(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
 def leverage(analysis: Analysis) -> np.ndarray:
     posterior, table = analysis.posterior, analysis.study.rows.table
     factor, weights = posterior.unreported_root, posterior.design.weights
+    if analysis.study.family.serial:
+        return analysis.study.in_place(_serial_leverage(analysis), 0)
 
     def variances(some: Table) -> np.ndarray:
         shared = np.sum(posterior.model.evaluate(some, factor) ** 2, -1)
@@ -98,9 +103,24 @@ def leverage(analysis: Analysis) -> np.ndarray:
     return analysis.study.in_place(by_row(weights * np.hstack(parts)), 0)
 
 
+def _serial_leverage(analysis: Analysis) -> np.ndarray:
+    """That of each row's innovation."""
+    posterior, table, filter = analysis.posterior, analysis.study.rows.table, analysis.filter
+    hat = np.sum(
+        filter.apply(posterior.model.evaluate(table, posterior.unreported_root)[0]) ** 2, 1
+    )
+    if own := posterior.uncertainty.own:
+        rows = own.rows(posterior.model, table)
+        carried = rows[filter.previous].multiply(filter.carried[:, None])
+        hat += own.variances((rows.multiply(filter.own[:, None]) - carried).tocsr())
+    return hat
+
+
 def cooks_distance(analysis: Analysis) -> np.ndarray:
     hat = leverage(analysis)
     spread = analysis.scale * analysis.posterior.edf.sum() * (1 - hat) ** 2
+    if analysis.study.family.serial:
+        return residuals(analysis, "deviance") ** 2 / analysis.filter.unit * hat / spread
     return residuals(analysis, "pearson") ** 2 * hat / spread
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_NAMED_LEVELS = 30  # with more, they are sorted and drawn without their names
-MAX_POINTS = 3000
+MAX_POINTS, MAX_CURVES, MAX_BARS = 3000, 150, 300
 DOTS: dict[str, Any] = {"s": 5, "color": "0.55", "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
@@ -38,6 +38,18 @@ def some_rows(count: int) -> np.ndarray:
     return np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
 
 
+def some_curves(count: int) -> np.ndarray:
+    return np.sort(some_rows(count)[:MAX_CURVES])
+
+
+def draw_curves(ax: "Axes", curves: list[tuple[np.ndarray, np.ndarray]], levels: int) -> None:
+    """Those of `some_curves` among so many levels, fainter the more they are."""
+    for x, values in curves:
+        ax.plot(x, values, color="C0", lw=0.7, alpha=min(0.8, 3.5 / np.sqrt(len(curves))))
+    shown = f"{len(curves)} of " * (len(curves) < levels)
+    ax.set_title(f"{shown}{levels:,} levels", fontsize="medium")
+
+
 def name_axes(ax: "Axes", x: str, y: str) -> None:
     """Labels are the user's text, so a ``$`` must not start mathematics."""
     ax.set_xlabel(x, parse_math=False)
@@ -53,9 +65,16 @@ def draw_band(ax: "Axes", band: Band, label: str | None = None) -> None:
         if band.x.dtype.kind == "M":
             ax.tick_params(axis="x", labelrotation=30)
         return
-    many = len(band.x) > MAX_NAMED_LEVELS
-    order, places = np.argsort(band.estimate) if many else slice(None), np.arange(len(band.x))
-    ax.vlines(places, band.lower[order], band.upper[order], alpha=0.2 if many else 1)
-    ax.plot(places, band.estimate[order], "o", markersize=2 if many else 5)
-    if not many:
+    if len(band.x) <= MAX_NAMED_LEVELS:
+        places = np.arange(len(band.x))
+        ax.vlines(places, band.lower, band.upper)
+        ax.plot(places, band.estimate, "o", markersize=5)
         ax.set_xticks(places, band.x, parse_math=False, rotation=30, ha="right")
+        return
+    ranks = np.linspace(0, len(band.x) - 1, min(len(band.x), MAX_BARS)).round().astype(int)
+    order = np.argsort(band.estimate)[ranks]
+    ax.vlines(
+        ranks, band.lower[order], band.upper[order], alpha=0.25, lw=min(1.5, 150 / len(ranks))
+    )
+    ax.plot(ranks, band.estimate[order], "o", markersize=2)
+    ax.set_title(f"{len(band.x):,} levels, in order of their effects", fontsize="medium")

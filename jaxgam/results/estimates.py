@@ -38,7 +38,7 @@ def lam(analysis: Analysis) -> Reported:
 
 
 def params(analysis: Analysis) -> Reported:
-    if not analysis.solution.params:
+    if not (analysis.solution.params or analysis.study.family.serial):
         return {}
     with double_precision():
         reported = _report(analysis.study.family, analysis.solution.params)
@@ -49,7 +49,7 @@ def params_se(analysis: Analysis) -> Reported:
     """By the delta method, from the parameters' rows of the joint covariance."""
     family, theta = analysis.study.family, analysis.solution.theta
     if not theta.size:
-        return {}
+        return dict.fromkeys(params(analysis), np.nan)  # a rho that was given
     factor = analysis.param_factor
     unknown = ~factor.any(axis=1)
     with double_precision():

@@ -20,6 +20,7 @@ from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import MOSTLY_PRODUCTS, quick_jit
 
 FEW_ROWS = 1024  # whose factor is made at once
+DECIDED = 1e-300  # a p-value
 
 _gain = quick_jit(eliminated.gain, effort=MOSTLY_PRODUCTS)
 
@@ -159,8 +160,8 @@ class LargeTerm:
             fitted = np.sum(1 / (1 + self._ratios))
             tested = spectrum.tested_df(np.float64(len(self._ratios)), fitted)  # type: ignore[arg-type]
             multiples = [_multiple_for(self._ratios, one) for one in tested]
-        found = []
-        for multiple in multiples:
+        found: list[Any] = []
+        for multiple in reversed(multiples):
             with double_precision():
                 gain = jax.device_get(_gain(self.found.joint, np.float64(multiple)))
             weights = self.shrinkage(multiple, float(gain.trace))
@@ -170,6 +171,9 @@ class LargeTerm:
             )
             tests: Any = with_line, (weights, gain.deviance)
             found.append([tails.mixture_tail(a, s / self.own.scale, df) for a, s in tests])  # type: ignore[arg-type]
+            if np.max(found[-1]) < DECIDED:  # then the others cannot change the result
+                found += [[0.5, 0.5]] * (len(multiples) - len(found))
+                break
         whole, beyond = tails.cauchy_rule(np.transpose(found))  # type: ignore[arg-type]
         return float(whole), float(beyond) if len(line) else None
 

@@ -1,26 +1,35 @@
-"""Plots of a fit's terms and of its residuals."""
+"""Plots of a fit's terms."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
-from scipy import special
 
 from jaxgam.arguments import AxesLike
 from jaxgam.bases.base import Basis
+from jaxgam.bases.random import ByLevel
 from jaxgam.bases.surfaces import ThinPlate
 from jaxgam.errors import check_choice
-from jaxgam.results import diagnostics, estimates, intervals
+from jaxgam.results import diagnostics, intervals
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
-from jaxgam.results.drawing import DOTS, draw_band, name_axes, panels, some_rows
+from jaxgam.results.drawing import (
+    DOTS,
+    draw_band,
+    draw_curves,
+    name_axes,
+    panels,
+    some_curves,
+    some_rows,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-SURFACE_GRID = 50
+SURFACE_GRID, LEVEL_GRID = 50, 60
+MANY_LEVELS = 12  # with more, their curves are drawn together, without bands or names
 MAP_RATIO = 4  # of the two ranges, up to which a surface is drawn to one scale
 NEAR = 0.1  # of its ranges: how far from any row a surface is still drawn
 
@@ -37,13 +46,23 @@ def plot_terms(
 ) -> "Figure":
     check_choice(surface, ("contour", "perspective", "se"), "surface")
     model, variables = analysis.study.model, analysis.study.encoding.variables
-    indices = _chosen_terms(analysis, terms)
-    figure, axes = panels(len(indices), ax)
-    for index, panel in zip(indices, axes, strict=False):
+    chosen = _chosen_terms(analysis, terms)
+    shown = [[j] for j in chosen] if terms else _with_levels_together(analysis, chosen)
+    figure, axes = panels(len(shown), ax)
+    for (index, *others), panel in zip(shown, axes, strict=False):
+        if others:
+            _draw_many_terms(analysis, panel, [index, *others])
+            continue
         term = model.terms[index]
         numbers = [key for key in term.inputs if not variables[key].categorical]
         if len(numbers) == 2:
             _draw_surface(analysis, panel, index, surface, rug and analysis.has_rows)
+            continue
+        if (
+            len(term.inputs) == 2
+            and max(len(variables[key].levels) for key in term.inputs) > MANY_LEVELS
+        ):
+            _draw_many_levels(analysis, panel, index)
             continue
         band = _band(analysis, index, level, simultaneous)
         name_axes(panel, variables[(numbers or term.inputs)[0]].label, term.label)
@@ -62,7 +81,10 @@ def _chosen_terms(analysis: Analysis, terms: str | Sequence[str] | None) -> list
     def drawable(index: int) -> bool:
         term = model.terms[index]
         kinds = sorted(variables[key].categorical for key in term.inputs)
-        return len(kinds) == 1 or kinds == [False, term.parametric]
+        return len(kinds) == 1 or kinds == [
+            False,
+            term.parametric or isinstance(term.basis, ByLevel),
+        ]
 
     labels = [terms] if isinstance(terms, str) else terms
     indices = list(map(model.find, labels) if labels else filter(drawable, range(len(model.terms))))
@@ -72,6 +94,53 @@ def _chosen_terms(analysis: Analysis, terms: str | Sequence[str] | None) -> list
             "numbers can be drawn. For the rest, plot slices of fit.effect(label, at=...)."
         )
     return indices
+
+
+def _with_levels_together(analysis: Analysis, indices: list[int]) -> list[list[int]]:
+    """The terms of each panel. The curves of a factor ``by`` with many levels share one."""
+    terms, variables = analysis.study.model.terms, analysis.study.encoding.variables
+    shown: dict[Any, list[int]] = {}
+    for j in indices:
+        term = terms[j]
+        is_curve = len(term.inputs) == 1 and not variables[term.inputs[0]].categorical
+        shares = (
+            is_curve
+            and term.level is not None
+            and len(variables[term.by or ""].levels) > MANY_LEVELS
+        )
+        shown.setdefault((term.predictor, term.inputs, term.by) if shares else j, []).append(j)
+    return list(shown.values())
+
+
+def _draw_many_terms(analysis: Analysis, ax: "Axes", indices: list[int]) -> None:
+    curves, first = [], analysis.study.model.terms[indices[0]]
+    for index in np.array(indices)[some_curves(len(indices))].tolist():
+        x, shown = analysis.functionals.points(index)
+        curves.append((shown, analysis.functionals.effect(index, x, analysis.estimate)))
+    draw_curves(ax, curves, len(indices))
+    variables = analysis.study.encoding.variables
+    level = variables[first.by or ""].levels[first.level or 0]
+    name_axes(ax, variables[first.inputs[0]].label, first.label.replace(f"[{level}]", ""))
+
+
+def _draw_many_levels(analysis: Analysis, ax: "Axes", index: int) -> None:
+    """A term of a number and a factor. Each level's curve spans its own rows, if they are kept."""
+    term, table = analysis.study.model.terms[index], analysis.study.rows.table
+    variables = [analysis.study.encoding.variables[key] for key in term.inputs]
+    place = int(variables[0].categorical)  # of the number
+    number, factor, curves = variables[place], variables[1 - place], []
+    values, codes = table[term.inputs[place]], table[term.inputs[1 - place]]
+    for level in some_curves(len(factor.levels)):
+        own = (
+            values[codes == level]
+            if analysis.has_rows
+            else analysis.functionals.ranges[index][place]
+        )
+        x = [np.linspace(own.min(), own.max(), LEVEL_GRID), np.full(LEVEL_GRID, level)]
+        effect = analysis.functionals.effect(index, x[:: 1 - 2 * place], analysis.estimate)
+        curves.append((number.decode(x[0]), effect))
+    draw_curves(ax, curves, len(factor.levels))
+    name_axes(ax, number.label, term.label)
 
 
 def _band(analysis: Analysis, index: int, level: float, simultaneous: bool) -> Band:
@@ -173,35 +242,3 @@ def _draw_rows(
             alpha=0.25,
             transform=ax.get_xaxis_transform(),
         )
-
-
-def check(analysis: Analysis, type: str | None, ax: AxesLike) -> "Figure":
-    family = analysis.study.family
-    has_law = family.has_deviance or (family.is_users and family.has_cdf)
-    type = type or ("quantile" if has_law and np.isfinite(analysis.loglik) else "deviance")
-    check_choice(type, ("deviance", "pearson", "quantile"), "type")
-    values, eta, leverage = (
-        np.reshape(column, (len(column), -1))[analysis.study.live, 0]
-        for column in (
-            diagnostics.residuals(analysis, type),
-            estimates.eta(analysis),
-            diagnostics.leverage(analysis),
-        )
-    )
-    figure, axes = panels(4, ax)
-    rows, name = some_rows(len(values)), f"{type} residual"
-    normal = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
-    axes[0].scatter(normal, np.sort(values[rows]), s=5)
-    axes[0].plot(normal, values.mean() + values.std() * normal, color="0.4", lw=1)
-    axes[1].scatter(eta[rows], values[rows], **DOTS)
-    axes[2].hist(values, bins=40)
-    axes[3].scatter(leverage[rows], values[rows], **DOTS)
-    names = (
-        ("normal quantile", name),
-        ("linear predictor", name),
-        (name, "rows"),
-        ("leverage", name),
-    )
-    for panel, (x, y) in zip(axes, names, strict=False):
-        name_axes(panel, x, y)
-    return figure

@@ -17,7 +17,7 @@ Value = TypeVar("Value")
 
 THREADED_ROWS = 50_000  # from here on, NumPy works long enough without the GIL to repay a thread
 MOST_NUMPY_THREADS, MOST_CHUNK_THREADS = 8, 16
-SMALL_MATRIX = 2000  # rows, up to which BLAS gains less from threads than their spinning costs
+SMALL_MATRIX = 1000  # rows, up to which BLAS gains less from threads than their spinning costs
 
 _lock = threading.Lock()
 _restore = ExitStack()

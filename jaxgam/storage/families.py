@@ -10,9 +10,16 @@ from jaxgam.families.links import LINKS, Link
 from jaxgam.families.names import BY_NAME
 from jaxgam.families.quantile import Quantile
 from jaxgam.families.resistant import Robust
+from jaxgam.families.serial import Autoregressive
 from jaxgam.storage.schema import unsavable
 
-TYPES: dict[str, Any] = {"own": Family, "robust": Robust, "quantile": Quantile, **BY_NAME}
+TYPES: dict[str, Any] = {
+    "own": Family,
+    "robust": Robust,
+    "quantile": Quantile,
+    "ar1": Autoregressive,
+    **BY_NAME,
+}
 ROLES = ("loglik", "mean", "sample", "start", "cdf")  # of the functions in a user's own family
 # The attribute for each field that is set after construction, where a family has it.
 SETTINGS = {
@@ -24,6 +31,8 @@ SETTINGS = {
     "seeks_start": "seeks_start",
     "ties": "ties",
     "most_cases": "most",
+    "series": "keys",
+    "signed": "signed",
 }
 
 
@@ -54,7 +63,7 @@ def from_fields(fields: dict[str, Any]) -> Family:
         functions = {role: fields[role] for role in ROLES if fields.get(role) is not None}
         family = Family(**functions, information=fields["information"], name=fields["name"])
         family.seeks_start = False  # unless the file says so
-    elif issubclass(holder, Linked):
+    elif issubclass(holder, Linked) and holder is not Autoregressive:
         family = holder(link=fields["link"], information=fields["information"])
     else:
         family = holder()
