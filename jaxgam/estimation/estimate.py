@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.errors import warn
 from jaxgam.estimation import knots
 from jaxgam.estimation.causes import cause, check_start
 from jaxgam.estimation.first_fit import first_fit
+from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.outliers import outlier_doubts
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import Options, eliminated, run_all
 from jaxgam.estimation.starts import Earlier
 from jaxgam.families.exponential import Binomial
 from jaxgam.families.resistant import base_of
+from jaxgam.families.serial import LEAST_DECAY
 from jaxgam.families.two_predictors import ZeroInflatedPoisson
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.likelihood import with_checked_family
@@ -21,13 +24,20 @@ from jaxgam.formula.study import Study, with_bases, with_dense_splines
 from jaxgam.runtime import progress
 
 NO_EXTRA_ZEROS = -3  # log odds, which is about where the weak prior holds them in a small table
+LEAST_FRESH = 0.2  # variances of an error, that the innovations of all the rows must add up to
 KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 
 
 def prepared(study: Study, options: Options) -> Study:
     """The study with a user's likelihood checked, and with the bases that its solver needs."""
     study = with_checked_family(study, options.dtype)
-    study = with_dense_splines(study, eliminated(study, options), exact=study.family.serial)
+    banded = eliminated(study, options) if options.dtype == "float64" else None
+    study = with_dense_splines(study, banded, exact=study.family.serial)
+    for term in study.model.terms:
+        if isinstance(term.basis, BandedBasis) and options.dtype != "float64":
+            raise ValueError(
+                f'{term.label} has too many knots for float32. Use float64, or k="all".'
+            )
     return with_bases(study, eliminated(study, options)) if options.solver == "direct" else study
 
 
@@ -86,6 +96,14 @@ def no_optimum(study: Study, solution: Solution) -> str | None:
             return (
                 f"The response is {y[0]:g} in every row, so the likelihood has no optimum and "
                 "the data say nothing of the terms. Predictions are finite, and near that value."
+            )
+    if study.family.serial and solution.theta.size:
+        fresh = filter_of(study, solution.params).unit
+        if fresh < max(LEAST_FRESH / len(y), 4 * LEAST_DECAY):
+            return (
+                "rho ran to the end of its range, so the errors wander like a random walk. The "
+                "data then cannot tell the level of the fit, and its bands are arbitrarily wide. "
+                "Contrasts and slopes still hold. Give rho=, or model the changes in the response."
             )
     if solution.status != Status.SEPARATED:
         return cause(study, solution)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.random import ByLevel
 from jaxgam.errors import MAX_KNOTS, check_choice, check_count, check_size
 from jaxgam.estimation import sums
@@ -142,12 +143,18 @@ def _serial_stage(study: Study, options: Options) -> Stage:
     return Stage(model, "direct", Settings(options.method if chooses else None), large)
 
 
-def one_at_a_time(study: Study, options: Options) -> str | None:
-    """A note, if the model is too large for its lams to be chosen together."""
+def inexact_choice(study: Study, options: Options) -> str | None:
+    """A note, if the model is too large for its lams to be chosen exactly."""
     if options.method == "local-gcv" or study.model.size <= JOINT_SIZE:
         return None
     penalized = any(term.basis.penalized and np.isnan(term.lam).any() for term in study.model.terms)
-    _, solver, settings, _ = plan(study, options)[0]
+    model, solver, settings, _ = plan(study, options)[0]
+    for term, other in zip(study.model.terms, model.terms, strict=True):
+        if isinstance(term.basis, BandedBasis) and other is not term and model.chosen.any():
+            return (
+                f"The model is too large for exact {options.method.upper()}: while smoothness was "
+                f"chosen, {term.label} had only {other.basis.size} of its knots."
+            )
     if not (penalized and solver == "backfit" and settings.method):
         return None
     return (

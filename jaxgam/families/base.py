@@ -252,6 +252,10 @@ class Family:
         saturated = jnp.zeros_like(weights) if self.params else jax.vmap(self.saturated)(y)
         return Data(y, weights, saturated.astype(weights.dtype))
 
+    def deviance_excess(self, scale: Array) -> Array | float:
+        """By what share a row's expected deviance exceeds φ, if its weight is 1."""
+        return 0.0
+
     def along(self, data: Data, series: Any) -> Data:
         """The data, with the order of its rows if the family is serial."""
         return data

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, log_ndtr, ndtr, xlogy
+from jax.scipy.special import betainc, digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtr, xlogy
 
 from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
 from jaxgam.families.links import LINKS, LinkLike, as_link
 
 WHOLE = 1e-9  # a share of the trials, times their number, is a whole number to within this
+SMALL_SCALE = 0.02  # below it, the first term of a series in the scale is ample
 
 
 class Linked(Family):
@@ -195,6 +196,12 @@ class Gamma(Linked):
 
     def loglik(self, y: Array, eta: Array, **params: Array) -> Array:
         return -y / self.mean(eta) - self.link.log(eta)
+
+    def deviance_excess(self, scale: Array) -> Array:
+        shape = 1 / jnp.maximum(scale, SMALL_SCALE)
+        return jnp.where(
+            scale > SMALL_SCALE, 2 * shape * (jnp.log(shape) - digamma(shape)) - 1, scale / 6
+        )
 
     def saturated(self, y: Array, **params: Array) -> Array:
         return -1 - jnp.log(y)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax, nn
+from jax import Array, lax
 
 from jaxgam.families.base import Data, Expansion, Params, floats
 from jaxgam.families.exponential import Gaussian
@@ -82,9 +82,7 @@ class Autoregressive(Gaussian):
             self.constants["given"] = floats(rho if signed else rho ** (step / unit))
         else:
             first = FIRST_CORRELATION
-            self.params = {
-                "rho": floats(np.arctanh(first) if signed else np.log(first / (1 - first)))
-            }
+            self.params = {"rho": floats(np.arctanh(first) if signed else -np.log(-np.log(first)))}
 
     @property
     def needs_precision(self) -> bool:
@@ -95,7 +93,7 @@ class Autoregressive(Gaussian):
         """The log of a positive correlation over one step."""
         if not params:
             return jnp.log(self.constants["given"])
-        return -nn.softplus(-params["rho"]) - LEAST_DECAY
+        return -jnp.exp(-params["rho"]) - LEAST_DECAY
 
     def correlation(self, params: Params, steps: Array) -> tuple[Array, Array]:
         """That between errors so far apart, and 1 less its square."""

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxgam.families.base import Expansion
 from jaxgam.fitting import tuning
 from jaxgam.fitting.design import Design, Stack
-from jaxgam.fitting.direct import bound_params
+from jaxgam.fitting.parameters import bound_params
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.linalg import anderson, dense
 from jaxgam.smoothers.protocol import Smoother

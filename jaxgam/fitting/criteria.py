@@ -33,6 +33,7 @@ class TrialFit(NamedTuple):
     floor: Array
     copies: Array | None = None  # how many levels of a random effect each coefficient stands for
     large_slots: Array | None = None  # the lams of an eliminated term
+    excess: Array | float = 0.0  # in all, of the expected deviance over n φ, in units of φ
 
     def of_copies(self) -> tuple[Array, Array]:
         """Each coefficient's copies beyond the first, and its diagonal entry of H."""
@@ -77,7 +78,7 @@ def reml(fit: TrialFit) -> Slopes:
     gradient, hessian = traces(fit.inverse, penalties, fit.large_slots)
     if scale is None:
         spare = jnp.maximum(fit.observations - jnp.sum(fit.free & (total == 0)), 1)
-        scale = (fit.deviance + jnp.sum(roughness) + fit.floor) / spare
+        scale = (fit.deviance + jnp.sum(roughness) + fit.floor) / (spare + fit.excess)
         hessian -= jnp.outer(roughness / scale, roughness / scale) / spare
     gradient += roughness / scale
     hessian -= 2 * pulls @ (fit.inverse @ pulls.T) / scale

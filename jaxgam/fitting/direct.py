@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgam.families.base import Expansion
 from jaxgam.families.serial import Autoregressive
-from jaxgam.fitting import safeguards, selection, separation
+from jaxgam.fitting import parameters, safeguards, selection, separation
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
 from jaxgam.fitting.tuning import match_df
@@ -20,17 +19,10 @@ from jaxgam.linalg.arrays import namespace, replaced_if, zeros_like_result
 from jaxgam.linalg.bordered import Bordered
 from jaxgam.smoothers.penalized import Spectrum, starting_lam
 
-# Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
-MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
-MAX_SERIAL_STEP = 1.0
-LIMIT_SHARE, LIMIT_GAIN = 0.04, 2e-3  # so long a step, for so little deviance, is towards a limit
-PARAM_SHARE = 0.25  # of its size, by which one that is too large to be a logarithm may move
 # Weights that have all changed by less than this share keep their Gram matrix. Only the chosen lam
 # feels it, and by less still. Binned cross products are no better than the second anyway.
 SAME_WEIGHTS, SAME_BINNED_WEIGHTS = 1e-5, 1e-2
 STEADY_AFTER, STEADY_SHARE = 20, 0.4
-MOST_TILT = 10  # of the deviance, that a step of a user's parameters may give up for the tilt
-BINNED_SLACK = 0.1  # of a parameter's curvature: the most that such a matrix can mislead by
 
 
 def information(
@@ -80,6 +72,7 @@ class Memory(NamedTuple):
     search: selection.Memory
     weights: Array | None = None  # and XᵀWX at them, where it is worth keeping
     gram: Any = None
+    secant: parameters.Secant | None = None
 
 
 class Direct:
@@ -100,7 +93,7 @@ class Direct:
         searches = self.settings.method in ("reml", "gcv") and not design.has_df
         searches &= not family.is_users  # near the edge of a support, the least change matters
         if family.quadratic or not family.rowwise or not (design.binned or searches):
-            return Memory(search)
+            return Memory(search, secant=parameters.no_secant(problem, point))
         weights = jnp.zeros((len(point.eta), *point.eta.shape), point.eta.dtype)
         return Memory(search, weights, zeros_like_result(design.gram, weights))
 
@@ -128,11 +121,14 @@ class Direct:
         pull = penalty * design.bent(point.coef)
         gradient = score - pull
         change = solve(gradient)
-        params = _ParamStep(change, 0 * point.theta, 0, 0, False)
-        if point.theta.size and not self.settings.hold_params:
-            tilts = search if self.settings.method == "reml" else None
-            scale = _scale(problem, working, penalty, pull @ point.coef)
-            params = _with_params(problem, point, expansion, solve, change, tilts, scale)
+        params = parameters.ParamStep(change, 0 * point.theta, 0, 0, False)
+        tilts, at = search if self.settings.method == "reml" else None, point._replace(lam=lam)
+        if kept.secant:
+            params = parameters.by_secant(
+                problem, at, working.floor, solve, change, tilts, kept.secant
+            )
+        elif point.theta.size and not self.settings.hold_params:
+            params = parameters.with_params(problem, point, expansion, solve, change, tilts)
         return Step(
             params.coef,
             params.theta,
@@ -142,7 +138,9 @@ class Direct:
             params.slope + pull @ params.coef,
             (penalty * design.bent(params.coef)) @ params.coef,
             settled,
-            Memory(search) if moved is None else Memory(search, weights, whole),
+            Memory(search, secant=params.secant)
+            if moved is None
+            else Memory(search, weights, whole),
             params.rises,
         )
 
@@ -240,83 +238,6 @@ def _have_moved(design: Design, weights: Array, before: Array | None) -> Array |
 
 def _renewed(moved: Array | None, make: Callable[[], Any], old: Any) -> Any:
     return make() if moved is None else replaced_if(moved, old, make)
-
-
-def _scale(problem: Problem, working: WorkingModel, penalty: Array, roughness: Array) -> Any:
-    """φ, as REML estimates it at this point."""
-    if not problem.family.has_scale:
-        return 1.0
-    lines = jnp.sum(problem.design.free & (penalty == 0))
-    return (working.deviance + roughness + working.floor) / jnp.maximum(
-        problem.observations - lines, 1
-    )
-
-
-class _ParamStep(NamedTuple):
-    """The fields of a `Step` that the family's parameters change, or add to."""
-
-    coef: Array
-    theta: Array
-    decrement: Any
-    slope: Any
-    rises: Any
-
-
-def _with_params(
-    problem: Problem,
-    point: Point,
-    expansion: Expansion,
-    solve: Callable[[Array], Array],
-    change: Array,
-    memory: selection.Memory | None,
-    scale: Any,
-) -> _ParamStep:
-    """Extend a step to the family's parameters, by eliminating the coefficients.
-
-    Under REML the parameters also answer to ``log det H``, which corrects them for the
-    degrees of freedom that the terms use.
-    """
-    design = problem.design
-    cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
-    response = solve(cross.T)
-    tilt = (memory.theta_tilt - memory.tilt @ response) / 2 if memory else 0 * expansion.param_score
-    tilt *= scale
-    gradient = expansion.param_score - tilt - cross @ change
-    curvature = expansion.param_weights - cross @ response
-    if problem.family.is_users:
-        moving = ~_at_limit(point.theta, gradient, jnp.diagonal(curvature))
-        gradient = jnp.where(moving, gradient, 0)
-        curvature = jnp.where(moving & moving[:, None], curvature, jnp.diag(~moving))
-    step = dense.absolute_solve(curvature, gradient)
-    decrement = gradient @ step
-    step = bound_params(step, gradient / scale, point.theta)
-    if problem.family.serial:  # a correlation that is thrown far has no slope to come back by
-        step = jnp.clip(step, -MAX_SERIAL_STEP, MAX_SERIAL_STEP)
-    rises: Any = False
-    slope = tilt @ step
-    if problem.family.is_users:
-        slope = jnp.maximum(slope, -MOST_TILT / 2)
-        own = jnp.abs(jnp.diagonal(expansion.param_weights))
-        slack = (BINNED_SLACK if design.binned else dense.epsilon(own) ** 0.4) * own
-        rises = jnp.isnan(dense.cholesky(curvature, slack)[-1, -1])
-    return _ParamStep(change - response @ step, step, decrement, slope, rises)
-
-
-def _at_limit(theta: Array, gradient: Array, curvature: Array) -> Array:
-    """Which parameters are on their way to infinity with next to nothing left to gain.
-
-    They stop, since further out a user's formula may cancel to noise.
-    """
-    outward = (jnp.abs(theta) > MAX_PARAM_STEP) & (gradient * theta > 0)
-    step = jnp.abs(gradient / curvature)
-    return outward & (step > LIMIT_SHARE * jnp.abs(theta)) & (jnp.abs(gradient) * step < LIMIT_GAIN)
-
-
-def bound_params(step: Array, gradient: Array, theta: Array) -> Array:
-    """Shorten a step that is long although the likelihood is nearly flat along it."""
-    longest = jnp.max(jnp.abs(step) / jnp.maximum(MAX_PARAM_STEP, PARAM_SHARE * jnp.abs(theta)))
-    is_flat = gradient @ step < FLAT_SLOPE * MAX_PARAM_STEP * longest
-    return step / jnp.where(is_flat, jnp.maximum(longest, 1), 1)
 
 
 def _match_targets(design: Design, gram: Array, lam: Array) -> Array:

@@ -33,6 +33,7 @@ from jaxgam.linalg.dense import epsilon
 MAX_ITER = 200
 MAX_HALVINGS = 100
 LOOSE_TOLERANCE = 1e-6  # of the decrement: a thousandth of a standard error, squared
+SERIAL_TOLERANCE = 1e-9
 # Rounding errors, in units of the precision, that a predictor and a sum over rows may hold.
 PREDICTOR_ERRORS, SUM_ERRORS = 16, 64
 FORMULA_ERROR = 1e-8  # the share of a user's log-likelihood that cancellation may have taken
@@ -172,7 +173,7 @@ def step_length(
 ) -> Array:
     """The first of 1, 1/2, 1/4, ... that does not raise the penalized deviance, or 0."""
     finite, family, data = jnp.isfinite(step.decrement), problem.family, problem.data
-    if not solver.searches:
+    if not solver.searches or family.serial:  # whose steps are exact, or guarded by a secant
         return jnp.asarray(finite, working.deviance.dtype)
     ceiling = working.deviance + _rounding(problem, point, working)
     if family.is_users and solver.exact_curvature:
@@ -217,6 +218,8 @@ def equations_solved(
     design = problem.design
     loose = settings.loose or design.binned or design.may_cycle or design.has_bands
     least = max(solver.tolerance, LOOSE_TOLERANCE if loose else 0)
+    if problem.family.serial:  # near a correlation of 1, REML's slope loses digits
+        least = max(least, SERIAL_TOLERANCE)
     tolerance: Array | float = max(epsilon(step.coef) ** 0.75, least)
     if problem.prior is not None:  # the weak prior's parabolas close in only slowly
         tolerance = jnp.maximum(tolerance, LOOSE_TOLERANCE * separation.in_force(problem))

@@ -19,7 +19,7 @@ from jaxgam.linalg.arrays import zeros_like_result
 from jaxgam.linalg.bordered import Bordered
 from jaxgam.smoothers.penalized import lam_bounds, straightening_lam
 
-MAX_TRIALS = 12
+MAX_TRIALS, EXCESS_ROUNDS = 12, 3
 LOOSE_TOLERANCE = 3e-3  # in log lam, as are all the steps below
 MAX_STEP = 4.0  # of one trial
 CAUTIOUS_STEP = 2.0  # of one iteration, where the weights cannot be relied on
@@ -97,7 +97,7 @@ def choose(
 
     def unfinished(search: _Search) -> Array:
         enough = jnp.maximum(tolerance, jnp.minimum(ENOUGH_SHARE * search.first_size, ENOUGH_STEP))
-        moving = jnp.max(jnp.abs(search.step)) >= enough
+        moving = jnp.max(jnp.abs(search.step)) >= (tolerance if problem.family.serial else enough)
         return (search.n_trials == 0) | ((search.n_trials < MAX_TRIALS) & moving)
 
     nothing = Choice(point.lam, gram, jnp.zeros((), bool), gram)
@@ -114,6 +114,8 @@ def choose(
     choice = lax.while_loop(unfinished, attempt, first).choice
     move = jnp.log(jnp.where(problem.open, choice.lam, 1)) - origin
     settled = choice.settled & (working.trusted | ~jnp.any(problem.open))
+    if problem.family.serial:  # its secant needs the best lam each time, however that swings
+        return choice._replace(settled=settled), memory
     return choice._replace(settled=settled), _remember(memory, move, working.iteration)
 
 
@@ -131,11 +133,12 @@ def _fit_at(
         inverse, slots = dense.inverse(dense.cholesky(gram, total + ~design.free)), None
     change = inverse @ (score - total * design.bent(point.coef))
     deviance = working.deviance - change @ (2 * score - gram @ change)
+    pulls = penalties * design.bent(point.coef + change)
     return criteria.TrialFit(
         gram,
         inverse,
         penalties,
-        penalties * design.bent(point.coef + change),
+        pulls,
         point.coef + change,
         jnp.maximum(deviance, dense.epsilon(score) ** 0.5 * working.deviance),
         design.free,
@@ -144,7 +147,17 @@ def _fit_at(
         working.floor,
         design.copies,
         slots,
+        _excess(problem, deviance + jnp.sum(pulls @ (point.coef + change))),
     )
+
+
+def _excess(problem: Problem, penalized_deviance: Array) -> Array | float:
+    """`TrialFit.excess`, at the φ that it gives. The rows are taken to have their mean weight."""
+    excess: Array | float = 0.0
+    plain = penalized_deviance / jnp.sum(problem.data.weights)
+    for _ in range(EXCESS_ROUNDS):
+        excess = problem.family.deviance_excess(plain / (1 + excess))
+    return problem.observations * excess
 
 
 def _slopes(

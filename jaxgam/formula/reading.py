@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgam.arguments import ColumnLike
-from jaxgam.errors import check_choice, held_warnings
+from jaxgam.bases.random import RandomLevels
+from jaxgam.errors import check_choice, held_warnings, warn
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
 from jaxgam.formula.assembly import identified, predictor_terms
@@ -116,6 +117,7 @@ def read_study(
     if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
         terms = [term.shrunk() for term in terms]
 
+    _warn_of_a_level_for_each_row(terms, rows, family)
     functions = values.evaluator.functions | _users_smoothers(predictors, context)
     study = Study(
         formulas=formulas,
@@ -348,6 +350,18 @@ def _terms(
             names = tuple(name + suffix for name in term.columns)
             terms.append(replace(term, label=term.label + suffix, columns=names))
     return terms
+
+
+def _warn_of_a_level_for_each_row(terms: list[Term], rows: Rows, family: Family) -> None:
+    if not family.quadratic or np.ptp(rows.weights):
+        return
+    for term in terms:
+        is_open = isinstance(term.basis, RandomLevels) and np.isnan(term.lam[0])
+        if is_open and term.by is None and term.basis.size == len(rows.y):
+            warn(
+                f"{term.label} has a level for each row, so the data cannot tell its variance from "
+                "the errors', and how the two are shared is arbitrary. Leave it out."
+            )
 
 
 def _response_sources(response: str | None, family: Family) -> list[str]:

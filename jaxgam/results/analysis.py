@@ -14,7 +14,7 @@ from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.null_model import null_deviance
 from jaxgam.estimation.solution import Solution, flat, own_df
-from jaxgam.estimation.stages import Options, one_at_a_time
+from jaxgam.estimation.stages import Options, inexact_choice
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.state import Status, solved
@@ -174,7 +174,7 @@ class Analysis:
         found = (
             no_optimum(study, self.solution),
             slow_search(study, self.solution),
-            one_at_a_time(study, self.options),
+            inexact_choice(study, self.options),
         )
         return (*study.notes, *filter(None, found), *study.doubts)
 

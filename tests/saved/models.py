@@ -24,6 +24,7 @@ DATA["y"] = np.sin(5 * DATA["x"]) + DATA["z"] + 0.3 * rng.normal(size=210)
 DATA["n"] = rng.poisson(np.exp(DATA["y"]))
 DATA |= {"set": np.arange(210) // 3, "t": np.datetime64("2020-01-01") + np.arange(210)}
 SMALL = {name: values[:60] for name, values in DATA.items()}
+LONG = {"x": np.linspace(0, 1, 300), "y": np.resize(DATA["y"], 300)}
 NEW = {name: values[60:64] for name, values in DATA.items()} | {"set": [0, 1, 2, 3]}
 
 
@@ -74,6 +75,9 @@ MODELS = {
     "blocks": lambda: fit("y ~ x + re(g)").bootstrap(5, seed=0, block=4),
     "own_link": lambda: fit("n ~ x", family=FAMILIES["own_link"]),
     "no_rows": lambda: fit("y ~ s(x, k=6) + blur(w, width=0.3) + g"),
+    "serial": lambda: fit("y ~ fs(x, g, k=4) + re(g:I(set % 2)) + ar1(t, by=g)"),
+    "banded": lambda: fit("y ~ s(x, k=260)", LONG),
+    "large_no_rows": lambda: fit("y ~ x + fs(x, set, k=4)", DATA),
 }
 
 
@@ -91,7 +95,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jg.FitWarning)
     answers = {}
     for name, make in MODELS.items():
-        options = {"rows": False} if name == "no_rows" else {}
+        options = {"rows": False} if name.endswith("no_rows") else {}
         (model := make()).save(folder / f"{name}.jaxgam", **options)
         answers[name] = {"predictions": predictions(model)}
         if isinstance(model, jg.Fit):
