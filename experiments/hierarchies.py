@@ -1,4 +1,4 @@
-"""Grouped and serial models: beside lme4 and mgcv, at scale, and a trend's coverage.
+"""Grouped and serial models: beside lme4 and mgcv, at scale, and their calibration.
 
 Run it on an idle machine. It needs R with mgcv, lme4 and jsonlite. The hierarchical models are
 those of Pedersen, Miller, Simpson and Ross (2019), with their data: simulated bird counts, and
@@ -213,8 +213,27 @@ def trend(folder: Path, runs: int = 300) -> None:
         )
 
 
+def calibration(folder: Path, runs: int = 1000) -> None:
+    """How often a large term that is truly 0 is rejected at 5%, and a variance's limits cover."""
+    rng = np.random.default_rng(0)
+    child = rng.integers(0, 600, 2000)
+    data = {"x": rng.random(2000), "z": rng.random(2000), "child": child, "school": child // 30}
+    data["class"] = child // 6
+    for term in ("re(child)", "fs(x, class, k=4)", "s(x, k=500)"):
+        rejected, covered = [], []
+        for _ in range(runs):
+            data["y"] = rng.normal(np.sin(6 * data["z"]) + rng.normal(0, 0.3, 20)[data["school"]])
+            fit = jg.gam(f"y ~ s(z, k=10) + re(school) + {term}", data)
+            rejected.append(fit.p_values[fit.terms[-1]] < 0.05)
+            _, lower, upper = fit.summary().variance_components.loc["re(school)"]
+            covered.append(lower < 0.3 < upper)
+        print(
+            f"{term}: rejected {np.mean(rejected):.1%}; re(school) covered {np.mean(covered):.1%}"
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (mixed, published, scale, trend)}
+    parts = {part.__name__: part for part in (mixed, published, scale, trend, calibration)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the data files")
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")

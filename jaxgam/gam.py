@@ -15,7 +15,7 @@ from jaxgam.batches.many_fits import of_groups, of_responses
 from jaxgam.errors import check_choice
 from jaxgam.estimation.estimate import prepared
 from jaxgam.estimation.layout import fastest_solver, lay_out
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.families.base import Family
 from jaxgam.families.names import FamilyLike, as_family, notes_on
 from jaxgam.fit import Fit

@@ -15,6 +15,7 @@ from jaxgam.bases.base import blocks
 from jaxgam.batches.batch import BLOCK_CELLS, AsFit, Batch
 from jaxgam.batches.replicate import Replicate
 from jaxgam.batches.resampling import Resampler
+from jaxgam.batches.unseen import unseen_errors
 from jaxgam.errors import check_choice, check_count, check_level
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import Base, fit_members, report_failures
@@ -105,7 +106,7 @@ class Bootstrap(Batch):
         """Draws of the bias, which all the bands share, and their generator after them."""
         moving, redrawn = self._resampler.moving, self._resampler.redrawn
         rng = np.random.default_rng([self._resampler.seed, 0, 1])
-        return self._base.posterior.resampling_errors(moving, redrawn, self._usable.sum(), rng), rng
+        return unseen_errors(self._base.posterior, moving, redrawn, self._usable.sum(), rng), rng
 
     def _bias(self, index: int | None) -> np.ndarray:
         """Draws of the error that resampling cannot show, in the covariance's own model."""

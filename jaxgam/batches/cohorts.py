@@ -11,8 +11,8 @@ from jaxgam.batches.kin import Kin
 from jaxgam.batches.responses import Responses
 from jaxgam.estimation import questions
 from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.plans import Options
 from jaxgam.estimation.solution import Solution, solution_at
-from jaxgam.estimation.stages import Options
 from jaxgam.fitting.batch import Members
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis

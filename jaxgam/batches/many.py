@@ -19,7 +19,7 @@ from jaxgam.batches.findings import Figures, Findings
 from jaxgam.batches.responses import Responses
 from jaxgam.errors import check_choice, check_level, suggest, warn
 from jaxgam.estimation.functionals import Functionals, check_derivative
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.formula.variables import Variable
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band

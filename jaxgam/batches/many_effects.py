@@ -15,7 +15,7 @@ from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.groups import own_points
 from jaxgam.batches.packing import packs
 from jaxgam.errors import MAX_CELLS, check_size
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.formula.study import Study
 from jaxgam.results import intervals
 from jaxgam.results.analysis import Analysis

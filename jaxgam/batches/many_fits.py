@@ -17,7 +17,7 @@ from jaxgam.batches.staged import is_staged
 from jaxgam.errors import warn
 from jaxgam.estimation.estimate import estimate
 from jaxgam.estimation.members import report_failures, usable
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.families.resistant import base_of
 from jaxgam.fitting.batch import Members
 from jaxgam.fitting.state import Status

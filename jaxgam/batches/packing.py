@@ -15,7 +15,7 @@ from jaxgam.batches.packs import Pack
 from jaxgam.estimation import questions, screen
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
 from jaxgam.estimation.members import batch_layout, padded_fields
-from jaxgam.estimation.stages import Options, plan
+from jaxgam.estimation.plans import Options, plan
 from jaxgam.fitting.batch import Job
 from jaxgam.fitting.design import Curve, Filling
 from jaxgam.formula.model import Model

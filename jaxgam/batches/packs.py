@@ -15,9 +15,10 @@ from jaxgam.batches.cohorts import Cohort
 from jaxgam.estimation import questions
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout
+from jaxgam.estimation.plans import Options, plan
 from jaxgam.estimation.questions import Labels
 from jaxgam.estimation.stacks import stack_padded
-from jaxgam.estimation.stages import Options, cast, plan
+from jaxgam.estimation.stages import cast
 from jaxgam.estimation.stand_ins import local_terms
 from jaxgam.fitting.batch import Job, Members, fit_batch, run_on
 from jaxgam.fitting.inputs import Start
@@ -131,9 +132,8 @@ class Pack:
         for cohort, span, (index, x, _) in zip(self.cohorts, self.spans, points, strict=True):
             basis, own = cohort.study.model.terms[index].basis, cohort.study.model.spans[index]
             if not basis.direct:
-                found.estimate[span, : len(x[0])] = basis.evaluate(
-                    x, cohort.reported[own], derivative
-                ).T
+                curves = basis.evaluate(x, cohort.reported[own], derivative)
+                found.estimate[span, : len(curves)] = curves.T
         return found
 
     @cached_property

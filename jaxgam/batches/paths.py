@@ -17,8 +17,8 @@ from jaxgam.batches.packing import on_one_design, shared_job
 from jaxgam.errors import check_count
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import Base, batch_layout, fit_members, report_failures, usable
+from jaxgam.estimation.plans import Options, plan
 from jaxgam.estimation.solution import solution_at
-from jaxgam.estimation.stages import Options, plan
 from jaxgam.families.base import by_row
 from jaxgam.fitting.batch import Job, Members, run_on
 from jaxgam.fitting.state import solved

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxgam.estimation.estimate import prepared
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.families.base import Family, OutsideSupport
 from jaxgam.families.categorical import Categorical
 from jaxgam.families.cox import Cox

@@ -14,7 +14,7 @@ from jaxgam.batches.staged import is_staged
 from jaxgam.estimation import knots, screen
 from jaxgam.estimation.estimate import KNOT_ROUNDS
 from jaxgam.estimation.members import fit_members, usable
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term

@@ -10,8 +10,9 @@ import numpy as np
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
+from jaxgam.estimation.plans import Options, Stage, plan
 from jaxgam.estimation.stacks import padded_arguments, stack_padded
-from jaxgam.estimation.stages import Options, Stage, cast, plan
+from jaxgam.estimation.stages import cast
 from jaxgam.estimation.starts import continuing
 from jaxgam.fitting.batch import Job, Members, fit_batch
 from jaxgam.fitting.state import solved

@@ -11,8 +11,9 @@ from jaxgam.estimation.causes import cause, check_start
 from jaxgam.estimation.first_fit import first_fit
 from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.outliers import outlier_doubts
+from jaxgam.estimation.plans import Options, eliminated
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Options, eliminated, run_all
+from jaxgam.estimation.stages import run_all
 from jaxgam.estimation.starts import Earlier
 from jaxgam.families.exponential import Binomial
 from jaxgam.families.resistant import base_of

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxgam.estimation.causes import cause, slow_search
+from jaxgam.estimation.plans import Options
 from jaxgam.estimation.solution import Solution, flat
-from jaxgam.estimation.stages import Options, run_all
+from jaxgam.estimation.stages import run_all
 from jaxgam.families.capture import guarded
 from jaxgam.families.resistant import base_of
 from jaxgam.fitting.constant import constant_models, starting_at

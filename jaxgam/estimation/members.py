@@ -11,8 +11,9 @@ from jaxgam.errors import MAX_CELLS, check_size, warn
 from jaxgam.estimation.first_fit import with_start
 from jaxgam.estimation.functionals import anchored
 from jaxgam.estimation.layout import Layout, lay_out, padded_inputs
+from jaxgam.estimation.plans import Options, Stage, plan
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Options, Stage, cast, plan
+from jaxgam.estimation.stages import cast
 from jaxgam.estimation.starts import carried_lam
 from jaxgam.fitting.batch import Job, Members, fit_batch
 from jaxgam.fitting.inputs import Inputs, Start

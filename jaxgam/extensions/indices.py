@@ -18,7 +18,8 @@ from jaxgam.errors import check_count, check_size, warn
 from jaxgam.estimation.estimate import report_doubts
 from jaxgam.estimation.first_fit import with_start
 from jaxgam.estimation.functionals import Functionals
-from jaxgam.estimation.stages import Options, plan, run, run_all
+from jaxgam.estimation.plans import Options, plan
+from jaxgam.estimation.stages import run, run_all
 from jaxgam.extensions.alternation import Outcome, alternate, moments
 from jaxgam.families.base import Family
 from jaxgam.families.names import FamilyLike, as_family

@@ -14,7 +14,7 @@ from jaxgam.bases.surfaces import robust_spread
 from jaxgam.errors import check_choice, check_level
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import fit_members, report_failures
-from jaxgam.estimation.stages import Options
+from jaxgam.estimation.plans import Options
 from jaxgam.families.base import by_row
 from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.fitting.batch import Members

@@ -11,18 +11,20 @@ import scipy
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.errors import warn
 from jaxgam.estimation.estimate import estimate
-from jaxgam.estimation.stages import Options, run_all
+from jaxgam.estimation.plans import Options
+from jaxgam.estimation.stages import run_all
 from jaxgam.extensions.alternation import alternate, moments
 from jaxgam.families.base import Family
 from jaxgam.families.exponential import Gaussian
 from jaxgam.fit import Fit
+from jaxgam.formula.calls import read_call
 from jaxgam.formula.frames import Frame, read_column
 from jaxgam.formula.mgcv import Facts
 from jaxgam.formula.names import unescape
 from jaxgam.formula.parse import parse, sides
 from jaxgam.formula.reading import callers_variables, read_study
 from jaxgam.formula.study import Study
-from jaxgam.formula.terms import ROWS, read_call
+from jaxgam.formula.terms import ROWS
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import name_axes, panels
 from jaxgam.runtime.threads import one_blas_thread

@@ -15,13 +15,12 @@ from jaxgam.linalg import dense
 # Parameters are mostly logarithms, so a longer step is believed only on a steep slope.
 MAX_PARAM_STEP, FLAT_SLOPE = 3, 1e3
 MAX_SERIAL_STEP = 1.0  # a correlation that is thrown far has no slope to come back by
-LEAST_BEND = 1e-6  # of REML in it; with less, it is at the end of its range
+LEAST_BEND = 1.0  # of the deviance in it, where Newton's step would otherwise be wild
 LIMIT_SHARE, LIMIT_GAIN = 0.04, 2e-3  # so long a step, for so little deviance, is towards a limit
 PARAM_SHARE = 0.25  # of its size, by which one that is too large to be a logarithm may move
 MOST_TILT = 10  # of the deviance, that a step of a user's parameters may give up for the tilt
 BINNED_SLACK = 0.1  # of a parameter's curvature: the most that binned products can mislead by
-STRETCH_GROWTH, LEAST_STRETCH = 4, 0.1  # of Newton's step, by a secant
-RADIUS_GROWTH = 1.3  # slower than it shrinks, so that swings die out
+SECANT_GROWTH = 3  # of its step, from one iteration to the next
 
 
 class Secant(NamedTuple):
@@ -29,8 +28,6 @@ class Secant(NamedTuple):
 
     theta: Array
     gradient: Array  # for φ = 1
-    stretch: Array  # of Newton's step
-    radius: Array  # the longest step that is stretched
 
 
 class ParamStep(NamedTuple):
@@ -47,8 +44,7 @@ class ParamStep(NamedTuple):
 def no_secant(problem: Problem, point: Point) -> Secant | None:
     if not (problem.family.serial and point.theta.size):
         return None
-    ones = jnp.ones_like(point.theta)
-    return Secant(point.theta, jnp.nan * ones, ones, MAX_SERIAL_STEP * ones)
+    return Secant(point.theta, jnp.nan * point.theta)
 
 
 def by_secant(
@@ -74,17 +70,13 @@ def by_secant(
     scale = (jnp.sum(refit.loss) + (penalty * design.bent(coef)) @ coef + floor) / spare
     gradient = refit.param_score / scale - (memory.theta_tilt / 2 if memory else 0)
     curvature = jnp.abs(refit.param_weights[0] - cross @ response) / scale
-    newton = gradient / jnp.maximum(curvature, jnp.abs(gradient) / MAX_SERIAL_STEP + LEAST_BEND)
+    newton = gradient / jnp.maximum(curvature, LEAST_BEND)
 
-    moved, overshot = point.theta - last.theta, gradient * last.gradient < 0
-    bend, most = (last.gradient - gradient) / moved, STRETCH_GROWTH * last.stretch
-    stretch = jnp.where(bend > 0, jnp.clip(curvature / bend, LEAST_STRETCH, most), most)
-    stretch = jnp.where(jnp.isfinite(bend), stretch, 1)
-    onward = jnp.minimum(RADIUS_GROWTH * last.radius, MAX_SERIAL_STEP)
-    radius = jnp.where(overshot, jnp.minimum(last.radius, jnp.abs(moved)) / 2, onward)
-    longest = jnp.maximum(radius, jnp.abs(newton))
-    step = jnp.clip(stretch * newton, -longest, longest)
-    secant = Secant(point.theta, gradient, jnp.maximum(step / (newton + (newton == 0)), 1), radius)
+    moved = point.theta - last.theta
+    bend = (last.gradient - gradient) / moved
+    longest = jnp.clip(SECANT_GROWTH * jnp.abs(moved), jnp.abs(newton), MAX_SERIAL_STEP)
+    step = jnp.clip(jnp.where(bend > 0, gradient / bend, jnp.sign(gradient)), -longest, longest)
+    secant = Secant(point.theta, gradient)
     return ParamStep(change - response * step, step, scale * gradient @ newton, 0, False, secant)
 
 

@@ -18,29 +18,16 @@ from jaxgam.formula.assembly import identified, predictor_terms
 from jaxgam.formula.expressions import Evaluator, called, look_up, require_numeric, tree
 from jaxgam.formula.frames import Column, Frame, as_factor
 from jaxgam.formula.local_smooths import smoother
-from jaxgam.formula.mgcv import Facts
 from jaxgam.formula.names import escape_name
-from jaxgam.formula.parse import Parsed, parse, parse_all
+from jaxgam.formula.parse import parse
+from jaxgam.formula.predictors import Defaults, Predictor, read_formulas
 from jaxgam.formula.series import with_serial_errors
 from jaxgam.formula.smooths import spline
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_dense_splines
-from jaxgam.formula.terms import ROWS, Call, Term, key, plain_call, read_call
+from jaxgam.formula.terms import ROWS, Call, Term, key
 from jaxgam.formula.variables import Encoding, Table, Variable, warn_of_lookalikes
 
-# Alone, each is R's scatterplot smoother. In an additive model, R's gam merges ties.
-_ALONE = {"lo": {"ties": "count"}, "supsmu": {"ties": "count"}}
-
-
-Defaults = Mapping[str, Mapping[str, Any]]  # options, by the name of a kind of term
 KnotRules = dict[tuple[int, str], tuple[Any, Any]]  # k and df, by a predictor and a variable
-
-
-class _Predictor(NamedTuple):
-    """One formula, with each term as the calls that it multiplies."""
-
-    parsed: Parsed
-    terms: list[list[Call]]
-    errors: Call | None = None  # of ar1
 
 
 class _Values(NamedTuple):
@@ -80,7 +67,7 @@ def read_study(
     """
     check_choice(missing, ("raise", "drop"), "choice for missing")
     formulas = _as_formulas(formula)
-    predictors = _read_formulas(formulas, frame, context, with_response, defaults)
+    predictors = read_formulas(formulas, frame, context, with_response, defaults)
     first, needs = predictors[0].parsed, _needs(predictors)
     outcomes = _response_sources(first.response, family) if with_response else []
     response = _label(first.response or "") if outcomes else ""
@@ -105,9 +92,8 @@ def read_study(
     # Both copy, so later changes to the caller's arrays cannot reach the fit.
     rows = everything.copy() if used.all() else everything.take(used)
 
-    notes = note_of_dropped(values.complete) + [
-        one for call in _calls(predictors) for one in call.notes
-    ]
+    notes = note_of_dropped(values.complete)
+    notes += [note for call in _calls(predictors) for note in call.notes]
     if errors := predictors[0].errors:
         family = with_serial_errors(family, errors, variables, rows.table, notes)
     predictors += _implied_predictors(family, predictors)
@@ -148,14 +134,12 @@ def knot_rules(formula: str | Sequence[str], frame: Frame, context: Mapping[str,
     """The rules of the smooths, if all are plain splines of one variable; or else none."""
     rules: KnotRules = {}
     with held_warnings():  # reading the study has issued them
-        predictors = _read_formulas(_as_formulas(formula), frame, context, False, None)
+        predictors = read_formulas(_as_formulas(formula), frame, context, False, None)
     for predictor, (_, terms, _) in enumerate(predictors):
         for call in (call for term in terms for call in term if call.builder):
             options = dict(zip(["df"], call.arguments, strict=False)) | call.options
-            plain = (
-                call.builder is spline and not call.shrunk and options.keys() <= {"k", "df", "lam"}
-            )
-            if not plain or len(call.needs) > 1 or isinstance(options.get("k"), str):
+            plain = call.builder is spline and options.keys() <= {"k", "df", "lam"}
+            if not plain or call.shrunk or len(call.needs) > 1 or isinstance(options.get("k"), str):
                 return {}
             k = options.get("k")
             rules[predictor, key(*call.needs[0])] = k and int(k), options.get("df")
@@ -171,70 +155,11 @@ def _as_formulas(formula: Any) -> tuple[str, ...]:
     return tuple(formula) if isinstance(formula, list | tuple) and formula else (formula,)
 
 
-def _read_formulas(
-    formulas: tuple[str, ...],
-    frame: Frame,
-    context: Mapping[str, Any],
-    with_response: bool,
-    defaults: Defaults | None,
-) -> list[_Predictor]:
-    parsed = parse_all(formulas, frame.names)
-    if with_response and parsed[0].response is None:
-        raise ValueError(f"The formula {formulas[0]!r} has no response. Write it as 'y ~ ...'.")
-    if any(later.response for later in parsed[1:]):
-        raise ValueError("Only the first formula has a response. Write the others as '~ s(x)'.")
-    if defaults is None:
-        defaults = _ALONE if sum(len(each.terms) for each in parsed) == 1 else {}
-
-    facts = Facts(frame, context)
-
-    def read(source: str) -> Call:
-        call = plain_call(source) if _is_users_own(source, facts) else read_call(source, facts)
-        return call._replace(options={**defaults.get(call.function or "", {}), **call.options})
-
-    predictors = [
-        _predictor(each, [list(map(read, term)) for term in each.terms]) for each in parsed
-    ]
-    if any(later.errors for later in predictors[1:]):
-        raise ValueError("ar1() is for a Gaussian response with one formula.")
-    return predictors
-
-
-def _is_users_own(source: str, facts: Facts) -> bool:
-    """Whether a call is to a function of the user's that has the name of a later kind of term."""
-    name = called(tree(source))
-    if (
-        name not in ("fs", "ar1")
-        or not callable(own := look_up(name, facts.context))
-        or isinstance(own, smoother)
-    ):
-        return False
-    try:
-        facts.column(source)
-    except Exception:  # it is some other function of that name, which can take no such columns
-        return False
-    facts.frame.warn_once(
-        name, f"{name}() is taken to be your own function, not jaxgam's term. Rename yours."
-    )
-    return True
-
-
-def _predictor(parsed: Parsed, terms: list[list[Call]]) -> _Predictor:
-    serial = [
-        term for term in terms if any(one.function == "ar1" and not one.builder for one in term)
-    ]
-    if len(serial) > 1 or any(len(term) > 1 or term[0].arguments for term in serial):
-        raise ValueError("A formula has one ar1(time, by=, rho=), which stands alone.")
-    return _Predictor(
-        parsed, [one for one in terms if one not in serial], serial[0][0] if serial else None
-    )
-
-
-def _calls(predictors: list[_Predictor]) -> list[Call]:
+def _calls(predictors: list[Predictor]) -> list[Call]:
     return [call for predictor in predictors for term in predictor.terms for call in term]
 
 
-def _needs(predictors: list[_Predictor]) -> list[tuple[str, str]]:
+def _needs(predictors: list[Predictor]) -> list[tuple[str, str]]:
     """The source and role of each variable on the right of a formula."""
     needs = [need for call in _calls(predictors) for need in call.needs]
     needs += [(source, "number") for each in predictors for source in each.parsed.offsets]
@@ -242,7 +167,7 @@ def _needs(predictors: list[_Predictor]) -> list[tuple[str, str]]:
     return needs + [(source, "group") for source in predictors[0].parsed.strata]
 
 
-def _users_smoothers(predictors: list[_Predictor], context: Mapping[str, Any]) -> dict[str, Any]:
+def _users_smoothers(predictors: list[Predictor], context: Mapping[str, Any]) -> dict[str, Any]:
     named = {
         call.function: look_up(call.function, context)
         for call in _calls(predictors)
@@ -323,7 +248,7 @@ def _encode(
     return variables, table | {ROWS: np.zeros(len(used))}
 
 
-def _implied_predictors(family: Family, given: list[_Predictor]) -> list[_Predictor]:
+def _implied_predictors(family: Family, given: list[Predictor]) -> list[Predictor]:
     """Those that the family has beyond a single formula: its terms again, or constants."""
     if family.predictors is None or family.predictors == len(given):
         return []
@@ -331,12 +256,12 @@ def _implied_predictors(family: Family, given: list[_Predictor]) -> list[_Predic
         raise ValueError(
             f"The {family.name} family takes {family.predictors} formula(s), not {len(given)}."
         )
-    implied = given[0] if family.repeats_formula else _Predictor(parse("~ 1", []), [])
+    implied = given[0] if family.repeats_formula else Predictor(parse("~ 1", []), [])
     return [implied] * (family.predictors - 1)
 
 
 def _terms(
-    predictors: list[_Predictor],
+    predictors: list[Predictor],
     variables: dict[str, Variable],
     rows: Rows,
     family: Family,

@@ -83,6 +83,13 @@ class Study:
         """The order of the fitted rows, padded to so many, if the errors are serial."""
         return series_of(self.family, self.rows.table, rows)
 
+    def stem(self, term: Term) -> str:
+        """A term's label, without any level of ``by``."""
+        if term.by is None or term.level is None:
+            return term.label
+        level = self.encoding.variables[term.by].levels[term.level]
+        return "".join(term.label.rsplit(f"[{level}]", 1))
+
     def offset(self, table: Table) -> np.ndarray:
         """The offsets, of shape (K, n)."""
         return np.stack([sum((table[one] for one in keys), table[ROWS]) for keys in self.offsets])

@@ -1,12 +1,8 @@
-"""From a parsed formula to terms: which variables each needs, and then its basis."""
+"""A model's terms, and building them from the calls in a formula."""
 
-import ast
-import inspect
 import math
-from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -17,12 +13,8 @@ from jaxgam.bases import regression, splines
 from jaxgam.bases.base import Basis, Covariates, distinct, scaled
 from jaxgam.bases.parametric import Coding, Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, suggest, warn
-from jaxgam.formula import mgcv
-from jaxgam.formula.expressions import called, label, look_up, name_of, option, tree
-from jaxgam.formula.local_smooths import LOCAL_BUILDERS, custom, smoother
-from jaxgam.formula.names import escape_name
-from jaxgam.formula.smooths import PENALIZED_BUILDERS, Built, check_knots, dense_spline
+from jaxgam.errors import MAX_COLUMNS, MAX_KNOTS, check_count, check_size, warn
+from jaxgam.formula.smooths import Built, check_knots, dense_spline
 from jaxgam.formula.variables import Table, Variable
 
 
@@ -96,7 +88,6 @@ class Term:
         return self.basis.transpose(self.covariates(table), scaled(values, self.scale(table)))
 
 
-_BUILDERS = ChainMap(PENALIZED_BUILDERS, LOCAL_BUILDERS)
 RANDOM = ("re", "fs")  # the terms whose last variable is a group
 ROWS = ""  # the key of a column of zeros that every table has
 
@@ -118,84 +109,6 @@ class Call(NamedTuple):
 def key(source: str, role: str) -> str:
     """Where a variable is in a table. The same column may be a number and a group."""
     return f"{role}:{source}" if role in ("group", "by") else source
-
-
-def plain_call(source: str) -> Call:
-    """A variable, or an expression of some."""
-    node = tree(source)
-    return Call(None, ((source, "any"),), (), {}, None, name_of(node) or label(node))
-
-
-def read_call(source: str, facts: mgcv.Facts) -> Call:
-    node, context = tree(source), facts.context
-    function = called(node) or ""
-    own: Any = look_up(function, context) if function else None
-    is_own = isinstance(own, smoother)
-    is_smooth = is_own or function in _BUILDERS or (function == "t2" and not callable(own))
-    if not isinstance(node, ast.Call) or not (is_smooth or function in _UNSMOOTHED):
-        return plain_call(source)
-    count = sum(not _is_option(one) for one in node.args) if is_smooth else 1
-    if not node.args or count == 0:
-        raise ValueError(f"{label(node)} needs a variable, as in {function}(x).")
-
-    call = _spelling(node, count, context)
-    if function in ("s", "te", "ti", "t2") and not is_own:
-        try:
-            call = mgcv.translated(call, facts)
-        except ValueError as error:
-            raise ValueError(f"In {label(node)}: {error}") from None
-    builder = partial(custom, own.function) if is_own else _BUILDERS.get(call.function)
-    known = _known_options(call.function, own if is_own else None)
-    for name in [*call.options, *(["by"] if call.by else [])]:
-        if name not in known:
-            raise ValueError(f"{label(node)} has no option {name!r}. {suggest(name, known)}")
-
-    names = [name_of(tree(one)) or label(tree(one)) for one in call.variables]
-    name, arguments = f"{call.function}({', '.join(names)})", node.args[count:]
-    needs = _needs(call, names, facts)
-    notes = tuple(f"{name} {note}" for note in call.notes)
-    given = tuple(option(one, context) for one in arguments)
-    return Call(
-        call.function, needs, given, call.options, call.by, name, builder, call.shrunk, notes
-    )
-
-
-def _spelling(node: ast.Call, count: int, context: Mapping[str, Any]) -> mgcv.Spelling:
-    options, by = {}, None
-    for keyword in node.keywords:
-        if keyword.arg != "by":
-            options[str(keyword.arg)] = option(keyword.value, context)
-        elif isinstance(keyword.value, ast.Constant):
-            by = escape_name(str(keyword.value.value))
-        else:
-            by = ast.unparse(keyword.value)
-    return mgcv.Spelling(called(node) or "", list(map(ast.unparse, node.args[:count])), options, by)
-
-
-def _known_options(function: str, own: smoother | None) -> list[str]:
-    if function == "ar1" and not own:
-        return ["by", "rho"]
-    if own:
-        return [*list(inspect.signature(own.function).parameters)[3:], "by"]
-    known = list(inspect.signature(_BUILDERS.get(function) or _REGRESSION[function]).parameters)[1:]
-    return known + ["by"] * (function in _BUILDERS and function not in ("supsmu", "split_linear"))
-
-
-def _needs(call: mgcv.Spelling, names: list[str], facts: mgcv.Facts) -> tuple[tuple[str, str], ...]:
-    roles = ["number"] * (len(names) - 1) + ["group" if call.function in RANDOM else "number"]
-    needs = list(zip(call.variables, roles, strict=True))
-    for (source, role), name in zip(needs, names, strict=True):
-        if len(names) > 1 and role == "number" and call.function != "re" and facts.is_named(source):
-            raise ValueError(
-                f"In {call.function}({', '.join(names)}): {name!r} is a factor, where a number is "
-                f"needed. For a curve in each level, write s(x, by={name}) or fs(x, {name})."
-            )
-    by = [(call.by, "group" if call.function == "ar1" else "by")] if call.by else []
-    return (*needs, *by)
-
-
-def _is_option(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant)
 
 
 def _build(builder: Any, call: Call, x: Any) -> Any:
@@ -273,7 +186,7 @@ def parametric_term(
     for call, keep, one in zip(calls, full, inputs, strict=True):
         levels = variables[one].levels
         if call.function:
-            codings.append(basis := _build(_REGRESSION[call.function], call, table[one]))
+            codings.append(basis := _build(REGRESSION_BUILDERS[call.function], call, table[one]))
             names.append([f"{call.label}[{j + 1}]" for j in range(basis.size)])
         elif variables[one].categorical:
             keep = keep or len(levels) == 1
@@ -336,9 +249,8 @@ def _polynomial(x: np.ndarray, degree: int = 1, *, raw: bool = False) -> Piecewi
     return regression.polynomial(x, int(degree), raw)
 
 
-_REGRESSION: dict[str, Callable[..., PiecewiseBasis]] = {
+REGRESSION_BUILDERS: dict[str, Callable[..., PiecewiseBasis]] = {
     "bs": _b_spline,
     "ns": _natural,
     "poly": _polynomial,
 }
-_UNSMOOTHED = (*_REGRESSION, "ar1")

@@ -9,22 +9,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 
-def banded_cholesky(band: ArrayLike) -> Array:
+def banded_cholesky(band: ArrayLike, *, root: ArrayLike | None = None) -> Array:
     """The factor L of ``A = L Lᵀ``, in A's own lower band form.
 
     ``band[d, j]`` is ``A[j + d, j]``, as in `scipy.linalg.cholesky_banded` with
     ``lower=True``. A matrix that is not positive definite gives NaN.
+
+    With ``root``, a lower factor in the same form, it is the factor of ``A + root rootᵀ``. To form
+    that sum would lose A's digits beside a stiff penalty, so only what A adds is carried along.
     """
     band = 1.0 * jnp.asarray(band)
-    return cholesky_of_sum(band, jnp.zeros_like(band))
-
-
-def cholesky_of_sum(band: Array, root: Array) -> Array:
-    """`banded_cholesky` of ``A + root rootᵀ``, for a lower factor in the same form.
-
-    To form that sum would lose A's digits beside a stiff penalty. So only what A adds to each
-    Schur complement is carried along.
-    """
+    root = jnp.zeros_like(band) if root is None else jnp.asarray(root)
     width, size = band.shape
     inside = jnp.arange(width)[:, None] + jnp.arange(size) < size
 

@@ -112,7 +112,8 @@ class Bands(NamedTuple):
         return banded.product(self.root, banded.product(self.root, values, True))
 
     def factor(self, penalty: Array) -> "BandFactor":
-        return BandFactor(banded.cholesky_of_sum(self.values, jnp.sqrt(penalty) * self.root), self)
+        lower = banded.banded_cholesky(self.values, root=jnp.sqrt(penalty) * self.root)
+        return BandFactor(lower, self)
 
 
 class BandFactor(NamedTuple):

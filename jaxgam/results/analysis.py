@@ -13,8 +13,8 @@ from jaxgam.estimation.estimate import estimate, no_optimum, report_doubts
 from jaxgam.estimation.functionals import Functionals, slope_row
 from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.null_model import null_deviance
+from jaxgam.estimation.plans import Options, inexact_choice
 from jaxgam.estimation.solution import Solution, flat, own_df
-from jaxgam.estimation.stages import Options, inexact_choice
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.state import Status, solved

@@ -66,11 +66,7 @@ def excluding(analysis: Analysis, labels: Labels) -> Analysis:
         return analysis
     model, gone = analysis.study.model, set()
     for label in [labels] if isinstance(labels, str) else labels:
-        of_levels = {
-            j
-            for j, term in enumerate(model.terms)
-            if term.level is not None and term.label.startswith(f"{label}[")
-        }
+        of_levels = {j for j, term in enumerate(model.terms) if analysis.study.stem(term) == label}
         gone |= of_levels or {model.find(label)}
     study = replace(analysis.study, model=_without(model, frozenset(gone)))
     solution = analysis.solution._replace(coef=analysis.estimate[: model.size])

@@ -58,10 +58,7 @@ def plot_terms(
         if len(numbers) == 2:
             _draw_surface(analysis, panel, index, surface, rug and analysis.has_rows)
             continue
-        if (
-            len(term.inputs) == 2
-            and max(len(variables[key].levels) for key in term.inputs) > MANY_LEVELS
-        ):
+        if len(term.inputs) == 2 and any(_has_many_levels(analysis, key) for key in term.inputs):
             _draw_many_levels(analysis, panel, index)
             continue
         band = _band(analysis, index, level, simultaneous)
@@ -81,10 +78,8 @@ def _chosen_terms(analysis: Analysis, terms: str | Sequence[str] | None) -> list
     def drawable(index: int) -> bool:
         term = model.terms[index]
         kinds = sorted(variables[key].categorical for key in term.inputs)
-        return len(kinds) == 1 or kinds == [
-            False,
-            term.parametric or isinstance(term.basis, ByLevel),
-        ]
+        by_level = term.parametric or isinstance(term.basis, ByLevel)
+        return len(kinds) == 1 or kinds == [False, by_level]
 
     labels = [terms] if isinstance(terms, str) else terms
     indices = list(map(model.find, labels) if labels else filter(drawable, range(len(model.terms))))
@@ -96,6 +91,10 @@ def _chosen_terms(analysis: Analysis, terms: str | Sequence[str] | None) -> list
     return indices
 
 
+def _has_many_levels(analysis: Analysis, key: str) -> bool:
+    return len(analysis.study.encoding.variables[key].levels) > MANY_LEVELS
+
+
 def _with_levels_together(analysis: Analysis, indices: list[int]) -> list[list[int]]:
     """The terms of each panel. The curves of a factor ``by`` with many levels share one."""
     terms, variables = analysis.study.model.terms, analysis.study.encoding.variables
@@ -103,12 +102,8 @@ def _with_levels_together(analysis: Analysis, indices: list[int]) -> list[list[i
     for j in indices:
         term = terms[j]
         is_curve = len(term.inputs) == 1 and not variables[term.inputs[0]].categorical
-        shares = (
-            is_curve
-            and term.level is not None
-            and len(variables[term.by or ""].levels) > MANY_LEVELS
-        )
-        shown.setdefault((term.predictor, term.inputs, term.by) if shares else j, []).append(j)
+        shares = is_curve and term.by and _has_many_levels(analysis, term.by)
+        shown.setdefault(analysis.study.stem(term) if shares else j, []).append(j)
     return list(shown.values())
 
 
@@ -118,9 +113,8 @@ def _draw_many_terms(analysis: Analysis, ax: "Axes", indices: list[int]) -> None
         x, shown = analysis.functionals.points(index)
         curves.append((shown, analysis.functionals.effect(index, x, analysis.estimate)))
     draw_curves(ax, curves, len(indices))
-    variables = analysis.study.encoding.variables
-    level = variables[first.by or ""].levels[first.level or 0]
-    name_axes(ax, variables[first.inputs[0]].label, first.label.replace(f"[{level}]", ""))
+    variable = analysis.study.encoding.variables[first.inputs[0]]
+    name_axes(ax, variable.label, analysis.study.stem(first))
 
 
 def _draw_many_levels(analysis: Analysis, ax: "Axes", index: int) -> None:
@@ -131,14 +125,11 @@ def _draw_many_levels(analysis: Analysis, ax: "Axes", index: int) -> None:
     number, factor, curves = variables[place], variables[1 - place], []
     values, codes = table[term.inputs[place]], table[term.inputs[1 - place]]
     for level in some_curves(len(factor.levels)):
-        own = (
-            values[codes == level]
-            if analysis.has_rows
-            else analysis.functionals.ranges[index][place]
-        )
-        x = [np.linspace(own.min(), own.max(), LEVEL_GRID), np.full(LEVEL_GRID, level)]
-        effect = analysis.functionals.effect(index, x[:: 1 - 2 * place], analysis.estimate)
-        curves.append((number.decode(x[0]), effect))
+        own = values[codes == level] if len(values) else analysis.functionals.ranges[index][place]
+        grid, same = np.linspace(own.min(), own.max(), LEVEL_GRID), np.full(LEVEL_GRID, level)
+        x = [same, grid] if place else [grid, same]
+        effect = analysis.functionals.effect(index, x, analysis.estimate)
+        curves.append((number.decode(grid), effect))
     draw_curves(ax, curves, len(factor.levels))
     name_axes(ax, number.label, term.label)
 

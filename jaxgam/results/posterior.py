@@ -7,10 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpy.random import Generator
-from scipy import sparse
 
-from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.errors import check_size
 from jaxgam.estimation import stand_ins
@@ -30,8 +27,7 @@ from jaxgam.inference import eliminated, spectrum, tails
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import Equations, equations
 from jaxgam.inference.stand_ins import binding
-from jaxgam.linalg import dense
-from jaxgam.results.large_term import LargeTerm, OwnError, lower_matrix
+from jaxgam.results.large_term import LargeTerm, OwnError
 from jaxgam.runtime.devices import collect, double_precision, spread
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, split_rows
@@ -136,51 +132,12 @@ class Posterior:
         """The whole covariance."""
         return np.hstack([self.root * np.sqrt(self.scale), self.lam_factor])
 
-    def _positions(self, terms: Sequence[int]) -> np.ndarray:
-        """Which of the design's coefficients are those of some terms."""
-        chosen = np.zeros(self.model.size, bool)
+    def small_positions(self, terms: Sequence[int]) -> np.ndarray:
+        """Which of the design's free coefficients, short of any eliminated, are some terms'."""
+        chosen, size = np.zeros(self.model.size + 1, bool), len(self.design.gram)
         for index in terms:
             chosen[self.model.spans[index]] = True
-        return np.append(chosen, False)[self.layout.source]
-
-    def _small_positions(self, terms: Sequence[int]) -> np.ndarray:
-        """The same, among those that are not eliminated."""
-        return self._positions(terms)[: len(self.design.gram)]
-
-    def resampling_errors(
-        self, moving: Sequence[int], redrawn: Sequence[int], count: int, rng: Generator
-    ) -> np.ndarray:
-        """Draws of what a bootstrap cannot show.
-
-        That is the smoothing bias, ``φ H⁻¹ S H⁻¹``, less that of the random terms. It is also
-        the error that the ``moving`` ones would have if all the others were known.
-        """
-        size, root = len(self.design.gram), self.design.root
-        penalty, free = (self.lam @ self.layout.design.penalty)[:size], self.layout.design.free
-        shrunk = np.asarray(free[:size]) & ~self._small_positions((*moving, *redrawn))
-        bias = root @ root[:size][shrunk].T * np.sqrt(penalty[shrunk])
-        own = self._small_positions(moving)
-        alone = np.zeros((len(root), own.sum()))
-        if own.any():
-            lower = dense.cholesky(self.design.gram[np.ix_(own, own)], penalty[own])
-            alone[:size][own] = dense.invert_lower(lower).T
-        factor = self.reported(np.hstack([bias, alone])) * np.sqrt(self.scale)
-        errors = factor @ rng.standard_normal((factor.shape[1], count))
-        if self.large and self.large.own.index not in redrawn:
-            errors += self.reported(self._large_errors(self.large.own, count, rng))
-        return errors
-
-    def _large_errors(self, own: OwnError, count: int, rng: Generator) -> np.ndarray:
-        """The eliminated term's part of `resampling_errors`, in the design's order."""
-        root, at = self.design.root, slice(len(self.design.gram), self._size)
-        basis, errors = self.model.terms[own.index].basis, np.zeros((len(root), count))
-        if not isinstance(basis, BandedBasis):
-            errors[at] = own.draws(sparse.eye_array(basis.size, format="csr"), count, rng)
-            return errors
-        lam = self.lam[self.model.slots[own.index]]
-        pulls = lower_matrix(basis.root) @ rng.standard_normal((len(own.removed), count))
-        errors[at] = own.solve(pulls)
-        return (errors + root @ (root[at].T @ pulls)) * np.sqrt(lam * self.scale)
+        return chosen[self.layout.source[:size]] & self.layout.design.free[:size]
 
     @cached_property
     def edf(self) -> np.ndarray:
@@ -234,9 +191,7 @@ class Posterior:
             return np.nan, None
         chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
         if self.large and self.large.own.index == index:
-            line = np.flatnonzero(
-                self._small_positions([index]) & self.layout.design.free[: len(self.design.gram)]
-            )
+            line = np.flatnonzero(self.small_positions([index]))
             return _on_host(self.large.p_values, chosen, line, self.reference_df)
         if not self._penalty(index).any():
             factor = self.factor[self.model.spans[index]][own]
@@ -305,9 +260,8 @@ def _summed_afresh(
     inputs = inputs._replace(separated=np.asarray(solution.status == Status.SEPARATED))
     arguments = layout.design, family, inputs, pad_rows(solution.eta.T, layout.design.rows).T
     with double_precision():
-        found = collect(
-            _equations(*(arguments if whole else spread(arguments, layout.design.rows)))
-        )
+        arguments = arguments if whole else spread(arguments, layout.design.rows)
+        found = collect(_equations(*arguments))
     if large is None:
         return bare_layout(model, family), in_model_order(layout, found, rows)
     return layout, found._replace(weights=found.weights[:, :rows])

@@ -20,8 +20,8 @@ from jaxgam.bases.spline_sets import SplineSet
 from jaxgam.bases.splines import ExactSplineBasis
 from jaxgam.bases.surfaces import Tensor, ThinPlate
 from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.plans import Options
 from jaxgam.estimation.solution import Solution
-from jaxgam.estimation.stages import Options
 from jaxgam.estimation.sums import TermSums
 from jaxgam.families.links import Link
 from jaxgam.fitting.batch import Members

@@ -208,7 +208,7 @@ def test_a_level_for_each_row_is_warned_of():
 
 
 def test_a_model_too_large_for_exact_reml_says_so(monkeypatch):
-    monkeypatch.setattr("jaxgam.estimation.stages.JOINT_SIZE", 20)
+    monkeypatch.setattr("jaxgam.estimation.plans.JOINT_SIZE", 20)
     assert "too large for exact REML" in str(jg.gam("y ~ re(g) + re(h)", DATA).summary())
 
 

@@ -54,3 +54,16 @@ def test_gradients_under_vmap():
 
 def test_an_indefinite_matrix_gives_nan():
     assert jnp.isnan(core.banded_cholesky([[1.0, 1.0], [2.0, 0.0]])).any()
+
+
+def test_a_factor_of_a_sum_is_that_of_the_dense_sum():
+    rng = np.random.default_rng(1)
+    band, root = rng.normal(size=(2, 3, 12)) / 4 + [[[2], [0], [0]]]
+
+    def lower(bands):
+        return sum(np.diag(one[: 12 - d], -d) for d, one in enumerate(np.asarray(bands)))
+
+    whole = lower(band) + np.tril(lower(band), -1).T + lower(root) @ lower(root).T
+    np.testing.assert_allclose(
+        lower(core.banded_cholesky(band, root=root)), np.linalg.cholesky(whole)
+    )

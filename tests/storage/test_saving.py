@@ -75,7 +75,7 @@ def test_a_version_1_fit_has_its_summary_and_bands_and_can_be_refitted(path):
 
 
 def test_every_built_in_family_of_version_1_has_a_type():
-    assert set(migration._FAMILIES.values()) == set(families.TYPES)
+    assert set(migration._FAMILIES.values()) == set(families.TYPES) - {"ar1"}
 
 
 @pytest.mark.parametrize(

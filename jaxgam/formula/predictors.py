@@ -1,0 +1,79 @@
+"""From formulas to the calls that make up each predictor."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxgam.formula.calls import plain_call, read_call
+from jaxgam.formula.expressions import called, look_up, tree
+from jaxgam.formula.frames import Frame
+from jaxgam.formula.local_smooths import smoother
+from jaxgam.formula.mgcv import Facts
+from jaxgam.formula.parse import Parsed, parse_all
+from jaxgam.formula.terms import Call
+
+# Alone, each is R's scatterplot smoother. In an additive model, R's gam merges ties.
+_ALONE = {"lo": {"ties": "count"}, "supsmu": {"ties": "count"}}
+Defaults = Mapping[str, Mapping[str, Any]]  # options, by the name of a kind of term
+
+
+class Predictor(NamedTuple):
+    """One formula, with each term as the calls that it multiplies."""
+
+    parsed: Parsed
+    terms: list[list[Call]]
+    errors: Call | None = None  # of ar1
+
+
+def read_formulas(
+    formulas: tuple[str, ...],
+    frame: Frame,
+    context: Mapping[str, Any],
+    with_response: bool,
+    defaults: Defaults | None,
+) -> list[Predictor]:
+    parsed = parse_all(formulas, frame.names)
+    if with_response and parsed[0].response is None:
+        raise ValueError(f"The formula {formulas[0]!r} has no response. Write it as 'y ~ ...'.")
+    if any(later.response for later in parsed[1:]):
+        raise ValueError("Only the first formula has a response. Write the others as '~ s(x)'.")
+    if defaults is None:
+        defaults = _ALONE if sum(len(each.terms) for each in parsed) == 1 else {}
+
+    facts = Facts(frame, context)
+
+    def read(source: str) -> Call:
+        call = plain_call(source) if _is_users_own(source, facts) else read_call(source, facts)
+        return call._replace(options={**defaults.get(call.function or "", {}), **call.options})
+
+    predictors = [
+        _predictor(each, [list(map(read, term)) for term in each.terms]) for each in parsed
+    ]
+    if any(later.errors for later in predictors[1:]):
+        raise ValueError("ar1() is for a Gaussian response with one formula.")
+    return predictors
+
+
+def _is_users_own(source: str, facts: Facts) -> bool:
+    """Whether a call is to a function of the user's that has the name of a later kind of term."""
+    name = called(tree(source))
+    own = look_up(name, facts.context) if name in ("fs", "ar1") else None
+    if not callable(own) or isinstance(own, smoother):
+        return False
+    try:
+        facts.column(source)
+    except Exception:  # it is some other function of that name, which can take no such columns
+        return False
+    facts.frame.warn_once(
+        name, f"{name}() is taken to be your own function, not jaxgam's term. Rename yours."
+    )
+    return True
+
+
+def _predictor(parsed: Parsed, terms: list[list[Call]]) -> Predictor:
+    def is_serial(term: list[Call]) -> bool:
+        return any(call.function == "ar1" and not call.builder for call in term)
+
+    serial, rest = list(filter(is_serial, terms)), [one for one in terms if not is_serial(one)]
+    if len(serial) > 1 or any(len(term) > 1 for term in serial):
+        raise ValueError("A formula has one ar1(time, by=, rho=), which stands alone.")
+    return Predictor(parsed, rest, serial[0][0] if serial else None)
