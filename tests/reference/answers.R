@@ -16,7 +16,12 @@ answers <- lapply(setNames(nm = names(cases)), function(name) {
   }
   fit <- gam(as.formula(gsub("k=", "bs='cr', k=", text)), family, d, method = "REML")
   rows <- seq(1, nrow(d), length.out = 50) %/% 1
+  own <- seq_along(fit$sp)
+  moves <- model.matrix(fit)[rows, ] %*% fit$db.drho[, own, drop = FALSE]
+  spread <- solve(fit$outer.info$hess)[own, own]
   list(rows = rows - 1, eta = c(predict(fit))[rows],
+       first_order = sqrt(c(predict(fit, se.fit = TRUE)$se.fit)[rows]^2 +
+                          rowSums((moves %*% spread) * moves)),
        se = c(predict(fit, se.fit = TRUE)$se.fit)[rows],
        corrected = c(predict(fit, se.fit = TRUE, unconditional = TRUE)$se.fit)[rows])
 })
