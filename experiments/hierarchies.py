@@ -181,7 +181,7 @@ def _peak() -> str:
 
 
 def scale(folder: Path) -> None:
-    """Each in a process of its own, for its peak memory."""
+    """Each in a new process, whose peak memory starts at this one's. So run this part first."""
     runs: dict[str, tuple[Callable[..., str], tuple[int, ...]]] = {
         "a million rows, 100,000 levels": (_levels, ()),
         "2,000 subjects' curves": (_subjects, ()),
@@ -233,7 +233,7 @@ def calibration(folder: Path, runs: int = 1000) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (mixed, published, scale, trend, calibration)}
+    parts = {part.__name__: part for part in (scale, mixed, published, trend, calibration)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds the data files")
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")

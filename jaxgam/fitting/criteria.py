@@ -61,13 +61,15 @@ def shares(penalties: Array) -> Array:
     return penalties / namespace(total).where(total > 0, total, 1)
 
 
-def traces(inverse: Any, penalties: Array, large_slots: Array | None = None) -> Traces:
+def traces(
+    inverse: Any, penalties: Array, large_slots: Array | None = None, rough: bool = False
+) -> Traces:
     """In JAX or NumPy."""
     own = shares(penalties)
     if large_slots is None:
         first = (penalties * inverse.diagonal() - own).sum(1)
         return Traces(first, own @ own.T - penalties @ inverse**2 @ penalties.T)
-    first, second = inverse.traces(penalties, large_slots)
+    first, second = inverse.traces(penalties, large_slots, rough)
     return Traces(first - own.sum(1), own @ own.T - second)
 
 
@@ -75,7 +77,7 @@ def reml(fit: TrialFit) -> Slopes:
     penalties, total = fit.penalties, jnp.sum(fit.penalties, 0)
     pulls, scale = fit.pulls, fit.scale
     roughness = pulls @ fit.coef
-    gradient, hessian = traces(fit.inverse, penalties, fit.large_slots)
+    gradient, hessian = traces(fit.inverse, penalties, fit.large_slots, rough=True)
     if scale is None:
         spare = jnp.maximum(fit.observations - jnp.sum(fit.free & (total == 0)), 1)
         scale = (fit.deviance + jnp.sum(roughness) + fit.floor) / (spare + fit.excess)

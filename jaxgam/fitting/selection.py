@@ -83,6 +83,8 @@ def choose(
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
     bounds = _range(problem, gram.diagonal(), origin, memory.reach)
     movable = problem.open & working.trusted
+    # A secant needs the best lam; and a dear trial is not worth repeating on the same weights.
+    to_the_end = problem.family.serial or (problem.family.quadratic and isinstance(gram, Bordered))
 
     def attempt(search: _Search) -> _Search:
         is_first = search.n_trials == 0
@@ -97,7 +99,7 @@ def choose(
 
     def unfinished(search: _Search) -> Array:
         enough = jnp.maximum(tolerance, jnp.minimum(ENOUGH_SHARE * search.first_size, ENOUGH_STEP))
-        moving = jnp.max(jnp.abs(search.step)) >= (tolerance if problem.family.serial else enough)
+        moving = jnp.max(jnp.abs(search.step)) >= (tolerance if to_the_end else enough)
         return (search.n_trials == 0) | ((search.n_trials < MAX_TRIALS) & moving)
 
     nothing = Choice(point.lam, gram, jnp.zeros((), bool), gram)

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxgam.linalg import dense
 from jaxgam.linalg.structured import BandFactor, Bands, BlockFactor, Blocks
+
+PROBES = 128
 
 
 class Bordered(NamedTuple):
@@ -56,32 +59,45 @@ class Inverse(NamedTuple):
         small = self.root @ (self.root.T @ (small - (large.T @ self.follow).T))
         return jnp.concatenate([small, self.own.solve(large) - self.follow @ small])
 
-    def traces(self, penalties: Array, slots: Array) -> tuple[Array, Array]:
+    def corner(self) -> Array:
+        return dense.symmetric_product(self.root.T, self.root.T)
+
+    def traces(self, penalties: Array, slots: Array, rough: bool = False) -> tuple[Array, Array]:
         """Those of each ``P H⁻¹``, and of the product of each pair of those.
 
         The penalties in ``slots`` are on the large term alone, and the rest on the small part.
+        If ``rough``, the dearest part of the pairs' is estimated from a sketch of a wide root.
         """
         small, large = jnp.split(penalties, [len(self.root)], 1)
-        large, corner, bent = large[slots], self.root @ self.root.T, self.own.bent(self.follow)
+        large, corner, bent = large[slots], self.corner(), self.own.bent(self.follow)
         pulled = [penalty[:, None] * bent for penalty in large]
         # Each large penalty, as the small part feels it.
-        felt: Any = jnp.stack(
-            [corner @ dense.symmetric_product(self.follow, one) for one in pulled]
-        )
-        across = jnp.sum(felt * corner, 2) @ small.T
+        felt: Any = jnp.stack([dense.symmetric_product(self.follow, one) for one in pulled])
+        shares = corner @ felt
+        across = jnp.sum(shares * corner, 2) @ small.T
 
         alone, pairs = self.own.traces(large)
-        moved = [self.own.solve(one @ corner) for one in pulled]
-        pairs += 2 * jnp.array([[jnp.sum(one * other) for one in pulled] for other in moved])
-        pairs += jnp.einsum("aij,bji->ab", felt, felt)
+        root = _sketch(self.root) if rough else self.root
+        moved = [one @ root for one in pulled]
+        solved = [self.own.solve(one) for one in moved]
+        pairs += 2 * jnp.array([[jnp.sum(one * other) for one in moved] for other in solved])
+        pairs += jnp.einsum("aij,bji->ab", shares, shares)
 
         placed = jax.nn.one_hot(slots, len(penalties), dtype=small.dtype).T
-        first = small @ jnp.diagonal(corner) + placed @ (alone + jnp.trace(felt, axis1=1, axis2=2))
+        first = small @ jnp.diagonal(corner) + placed @ (alone + jnp.sum(felt * corner, (1, 2)))
         second = small @ corner**2 @ small.T + placed @ pairs @ placed.T
         return first, second + placed @ across + (placed @ across).T
 
     def sensitivity(self) -> Bordered:
         """The derivative of ``log det H`` in the entries that a `Bordered` holds."""
-        corner = self.root @ self.root.T
+        corner = self.corner()
         border = self.follow @ corner
         return Bordered(corner, -2 * border, self.own.sensitivity(border, self.follow))
+
+
+def _sketch(root: Array) -> Array:
+    """Fewer columns, with the same outer product on average (Hutchinson 1989)."""
+    if root.shape[1] <= 2 * PROBES:
+        return root
+    signs = np.random.default_rng(0).choice([-1, 1], (root.shape[1], PROBES))
+    return root @ jnp.asarray(signs / PROBES**0.5, root.dtype)
