@@ -23,6 +23,8 @@ class Basis(ABC):
     direct: ClassVar[bool] = True  # it is fitted by penalized least squares on `matrix`
     penalized: ClassVar[bool] = True  # its lam multiplies a penalty, and is not a width
     has_constant: ClassVar[bool] = True  # its first coefficient multiplies the constant
+    # Where chosen lams would aim its test at whichever part noise favours, each is this instead.
+    tested_lam: ClassVar[float | None] = None
 
     penalty: np.ndarray  # (parameters, size): diagonals, of order 1 at a moderate smoothness
     lam_unit: np.ndarray  # (parameters,): the loop's lam divided by the user's

@@ -14,6 +14,8 @@ from jaxgam.bases.base import Basis, Covariates, no_derivative, scaled, sparse_r
 from jaxgam.smoothers.piecewise import Piecewise
 from jaxgam.smoothers.random_effect import RandomEffect
 
+SAMPLED_ROWS = 10_000
+
 
 class ByLevel(Basis):
     """The coefficients are those of each level in turn."""
@@ -75,6 +77,8 @@ class RandomLevels(ByLevel):
 class RandomCurves(ByLevel):
     """A curve for each level, on one basis. Its own lams come first, then one for each line."""
 
+    tested_lam = 1e12  # so large that it suggests no df
+
     curve: Basis
     transform: np.ndarray  # from a level's coefficients to the curve's
     block: np.ndarray
@@ -86,14 +90,18 @@ class RandomCurves(ByLevel):
         """Over the rows, the lines are made orthonormal, and the rest orthogonal to them.
 
         So a level's constant is its mean departure, whatever its slope and its curvature.
+        At equal lams, each line varies as much as all the rest.
         """
         count, transform = curve.n_lines, np.eye(curve.size)
         lines = curve.lines(x[:-1])
         products = np.array([curve.transpose(x[:-1], line) for line in lines.T]) / len(lines)
         transform[:count, count:] = -np.linalg.solve(products[:, :count], products[:, count:])
         transform[:count, :count] = np.linalg.inv(np.linalg.cholesky(products[:, :count])).T
-        block = np.vstack([curve.penalty, np.eye(count, curve.size)])
-        lam_unit = np.append(curve.lam_unit, np.ones(count))
+        some = [one[:: 1 + len(one) // SAMPLED_ROWS] for one in x[:-1]]
+        squares = np.mean(curve.evaluate(tuple(some), transform[:, count:]) ** 2, axis=0)
+        variance = np.sum(squares / curve.penalty.sum(axis=0)[count:]) or 1.0
+        block = np.vstack([curve.penalty, np.eye(count, curve.size) / variance])
+        lam_unit = np.append(curve.lam_unit, np.full(count, variance))
         return cls(curve, transform, block, lam_unit, int(x[-1].max()) + 1)
 
     def values(self, x: Covariates, derivative: int = 0) -> np.ndarray:

@@ -119,7 +119,12 @@ def questions(
         curves = [chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices]
         positions = _positions([estimated[j] for j in indices], 1 if kind == UNPENALIZED else width)
         shapes = _constraints(exact, model, indices, positions.shape[1]) if kind[1] else None
-        return Terms(positions, np.array(curves), shapes)  # type: ignore[arg-type]
+        penalty = np.zeros(positions.shape)
+        for row, j, is_chosen in zip(penalty, indices, curves, strict=True):
+            if is_chosen and (lam := model.terms[j].basis.tested_lam):
+                own = model.terms[j].basis.penalty.sum(axis=0)[model.estimated(j)]
+                row[: len(own)] = lam * own
+        return Terms(positions, np.array(curves), shapes, penalty if penalty.any() else None)  # type: ignore[arg-type]
 
     stacks = {key: tested(key, indices) for key, indices in alike.items()}
     asked = Questions(

@@ -40,6 +40,7 @@ class Terms(NamedTuple):
     estimated: Array  # (terms, width): the positions of the coefficients that the data decide
     chosen: Array  # (terms,): the data chose its lam
     constraints: Array | None = None  # (terms, rows, width): those of a shape
+    penalty: Array | None = None  # (terms, width): at a basis's `tested_lam`, or 0 for the fitted
 
 
 class Probes(NamedTuple):
@@ -112,11 +113,15 @@ class _Member(NamedTuple):
         root = self.design.root[: len(self.design.gram)]
         return jnp.hstack([root * jnp.sqrt(self.design.scale), of_lam[: len(root)]])
 
-    def spectrum(self, estimated: Array) -> tuple[spectrum.Spectrum, Array]:
+    def spectrum(
+        self, estimated: Array, instead: Array | None = None
+    ) -> tuple[spectrum.Spectrum, Array]:
         whole = self.design
         signal = whole.signal / jnp.where(whole.scale > 0, jnp.sqrt(whole.scale), jnp.nan)
         own = spectrum.marginal(whole.gram, whole.inverse, signal, self.reported[estimated])
         penalty, flat = (self.penalty @ self.maps.to_design)[estimated], self.maps.flat[estimated]
+        if instead is not None:
+            penalty = jnp.where(jnp.any(instead), instead, penalty)
         return spectrum.spectrum(own.gram, own.signal, penalty, flat), own.follow
 
 
@@ -177,7 +182,8 @@ def figures(subject: Subject, asked: Questions) -> Figures:
 
     def smooth_test(term: Terms) -> Array:
         shape: Any = () if term.constraints is None else term.constraints
-        return spectrum.p_values(member.spectrum(term.estimated)[0], term.chosen, shape, df)[0]
+        found, _ = member.spectrum(term.estimated, term.penalty)
+        return spectrum.p_values(found, term.chosen, shape, df)[0]
 
     p_values = [_each(wald_test, asked.unpenalized)] if asked.unpenalized else []
     return Figures(

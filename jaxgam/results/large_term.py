@@ -1,6 +1,6 @@
 """The part of a posterior that belongs to an eliminated term: its own error, and its test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -142,6 +142,12 @@ class LargeTerm:
         )
         seen = np.linalg.eigvalsh(gram.values * unit[:, None] * unit[:, :, None])
         return np.sort(1 / seen[seen > np.maximum(1e-14 * seen[:, -1:], 0)])
+
+    def at_multiples(self, multiples: np.ndarray) -> "LargeTerm":
+        """With each of its lams multiplied; good for `p_values` alone."""
+        joint, penalties = self.found.joint, self.found.joint.penalties.copy()
+        penalties[joint.slots] *= multiples[:, None]
+        return replace(self, found=self.found._replace(joint=joint._replace(penalties=penalties)))
 
     def shrinkage(self, multiple: float, trace: float) -> np.ndarray:
         """Each direction's, at a multiple of lam that gives this exact trace."""

@@ -171,15 +171,19 @@ class Posterior:
     def _spectrum(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
         """A smooth's spectrum, and the regression of the design's coefficients on its own."""
         if index not in self._spectra:
-            whole, span = self.design, self.model.spans[index]
-            own = self.model.estimated(index)
-            signal = whole.signal / (np.sqrt(self.scale) or np.nan)
-            rows = self._to_reported[span][own]
-            arguments = whole.gram, whole.inverse, signal, rows, np.flatnonzero(rows.any(axis=0))
-            gram, signal, follow = _on_host(spectrum.marginal, *arguments)
-            penalty, flat = self._penalty(index)[own], self.model.terms[index].basis.flat[own]
-            self._spectra[index] = _on_host(spectrum.spectrum, gram, signal, penalty, flat), follow
+            self._spectra[index] = self._spectrum_for(index, self._penalty(index))
         return self._spectra[index]
+
+    def _spectrum_for(
+        self, index: int, penalty: np.ndarray
+    ) -> tuple[spectrum.Spectrum, np.ndarray]:
+        whole, span, own = self.design, self.model.spans[index], self.model.estimated(index)
+        signal = whole.signal / (np.sqrt(self.scale) or np.nan)
+        rows = self._to_reported[span][own]
+        arguments = whole.gram, whole.inverse, signal, rows, np.flatnonzero(rows.any(axis=0))
+        gram, signal, follow = _on_host(spectrum.marginal, *arguments)
+        flat = self.model.terms[index].basis.flat[own]
+        return _on_host(spectrum.spectrum, gram, signal, penalty[own], flat), follow
 
     def p_values(self, index: int, estimate: np.ndarray) -> tuple[float, float | None]:
         """A term's test against zero, and against its lines if it has both those and curves.
@@ -190,14 +194,21 @@ class Posterior:
         if not own.any():
             return np.nan, None
         chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
-        if self.large and self.large.own.index == index:
+        tested_lam = term.basis.tested_lam if chosen else None
+        if (large := self.large) and large.own.index == index:
+            if tested_lam:
+                large = large.at_multiples(tested_lam / self.lam[self.model.slots[index]])
             line = np.flatnonzero(self.small_positions([index]))
-            return _on_host(self.large.p_values, chosen, line, self.reference_df)
+            return _on_host(large.p_values, chosen, line, self.reference_df)
         if not self._penalty(index).any():
             factor = self.factor[self.model.spans[index]][own]
             arguments = estimate[own], factor @ factor.T, self.reference_df
             return float(_on_host(tails.wald_test, *arguments)), None
-        basis, (found, _) = self.exact.terms[index].basis, self._spectrum(index)
+        basis = self.exact.terms[index].basis
+        if tested_lam:
+            found, _ = self._spectrum_for(index, tested_lam * term.basis.penalty.sum(axis=0))
+        else:
+            found, _ = self._spectrum(index)
         if isinstance(basis, ShapedBasis):
             constraints = basis.constraints[:, own]
             whole, beyond = _run(
