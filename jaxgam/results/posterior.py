@@ -31,6 +31,7 @@ from jaxgam.results.large_term import LargeTerm, OwnError
 from jaxgam.runtime.devices import collect, double_precision, spread
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, split_rows
+from jaxgam.runtime.threads import blas_threads_for
 
 MAX_COVARIANCE = 6000
 
@@ -181,9 +182,10 @@ class Posterior:
         signal = whole.signal / (np.sqrt(self.scale) or np.nan)
         rows = self._to_reported[span][own]
         arguments = whole.gram, whole.inverse, signal, rows, np.flatnonzero(rows.any(axis=0))
-        gram, signal, follow = _on_host(spectrum.marginal, *arguments)
         flat = self.model.terms[index].basis.flat[own]
-        return _on_host(spectrum.spectrum, gram, signal, penalty[own], flat), follow
+        with blas_threads_for(len(rows)):
+            gram, signal, follow = _on_host(spectrum.marginal, *arguments)
+            return _on_host(spectrum.spectrum, gram, signal, penalty[own], flat), follow
 
     def p_values(self, index: int, estimate: np.ndarray) -> tuple[float, float | None]:
         """A term's test against zero, and against its lines if it has both those and curves.
