@@ -75,7 +75,7 @@ def test_default_knots_grow_and_given_ones_warn():
 def test_too_many_coefficients_for_joint_reml_are_smoothed_a_term_at_a_time(monkeypatch):
     data = simulate.additive(500, 3, 0, "gaussian")[0]
     joint = jg.gam(simulate.smooths(3), data)
-    monkeypatch.setattr("jaxgam.estimation.stages.JOINT_SIZE", 10)
+    monkeypatch.setattr("jaxgam.estimation.plans.JOINT_SIZE", 10)
     local = jg.gam(simulate.smooths(3), data)
     assert 0 < np.std(local.eta - joint.eta) < 0.01
 
