@@ -119,12 +119,8 @@ def questions(
         curves = [chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices]
         positions = _positions([estimated[j] for j in indices], 1 if kind == UNPENALIZED else width)
         shapes = _constraints(exact, model, indices, positions.shape[1]) if kind[1] else None
-        penalty = np.zeros(positions.shape)
-        for row, j, is_chosen in zip(penalty, indices, curves, strict=True):
-            if is_chosen and (lam := model.terms[j].basis.tested_lam):
-                own = model.terms[j].basis.penalty.sum(axis=0)[model.estimated(j)]
-                row[: len(own)] = lam * own
-        return Terms(positions, np.array(curves), shapes, penalty if penalty.any() else None)  # type: ignore[arg-type]
+        penalty = _tested_penalty(model, indices, curves, positions.shape[1])
+        return Terms(positions, np.array(curves), shapes, penalty)  # type: ignore[arg-type]
 
     stacks = {key: tested(key, indices) for key, indices in alike.items()}
     asked = Questions(
@@ -136,6 +132,19 @@ def questions(
     )
     labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
     return asked, Labels(list(named), labels[0], labels[1:], probed)
+
+
+def _tested_penalty(
+    model: Model, indices: list[int], chosen: list[Any], width: int
+) -> np.ndarray | None:
+    """`Terms.penalty`."""
+    penalty = np.zeros((len(indices), width))
+    for row, j, is_chosen in zip(penalty, indices, chosen, strict=True):
+        basis = model.terms[j].basis
+        if is_chosen and basis.tested_lam:
+            own = basis.penalty.sum(axis=0)[model.estimated(j)]
+            row[: len(own)] = basis.tested_lam * own
+    return penalty if penalty.any() else None
 
 
 def _constraints(exact: Model, model: Model, shaped: list[int], width: int) -> np.ndarray:
