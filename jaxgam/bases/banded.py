@@ -83,19 +83,19 @@ class BandedBasis(Basis):
     def root(self) -> np.ndarray:
         return self._roughness[0]
 
-    def _curves(self, x: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def windows(self, x: Covariates, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Where each row's window starts among the curves, and its values."""
-        start = (self._pieces.locate(x)[0] - 2).clip(0, len(self.knots) - 3)
-        return start.astype(np.int32), self._pieces.matrix([x], derivative)
+        start = (self._pieces.locate(x[0])[0] - 2).clip(0, len(self.knots) - 3)
+        return start.astype(np.int32), self._pieces.matrix(x, derivative)
 
     def matrix(self, x: Covariates, derivative: int = 0) -> sparse.csr_array:
-        start, values = self._curves(x[0], derivative)
+        start, values = self.windows(x, derivative)
         columns = [np.minimum(self.n_lines + start + d, self.size - 1) for d in range(WIDTH)]
         lines = self.line.matrix(x, derivative).T
         return sparse_rows([0, 1, *columns], [*lines, *values.T], self.size)
 
     def sparse(self, x: Covariates, scale: np.ndarray | None) -> BSplines:
-        start, values = self._curves(x[0])
+        start, values = self.windows(x)
         return BSplines(start, scaled(values, scale), self.root)  # type: ignore[arg-type]
 
     def smoother(self, x: Covariates, scale: np.ndarray | None) -> BandedSpline:

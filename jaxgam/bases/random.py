@@ -42,10 +42,14 @@ class ByLevel(Basis):
     def values(self, x: Covariates, derivative: int = 0) -> np.ndarray:
         """The columns that each row has for its own level: (rows, width)."""
 
+    def windows(self, x: Covariates, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row's window starts among the coefficients, and its values."""
+        start = np.maximum(x[-1], 0).astype(np.intp) * self.width
+        return start, self.values(x, derivative) * (x[-1] >= 0)[:, None]
+
     def matrix(self, x: Covariates, derivative: int = 0) -> sparse.csr_array:
-        first = np.maximum(x[-1], 0).astype(np.intp) * self.width
-        values = self.values(x, derivative).T * (x[-1] >= 0)
-        return sparse_rows([first + j for j in range(self.width)], list(values), self.size)
+        start, values = self.windows(x, derivative)
+        return sparse_rows([start + j for j in range(self.width)], list(values.T), self.size)
 
     def sparse(self, x: Covariates, scale: np.ndarray | None) -> RandomEffect:
         arrays: Any = x[-1].astype(np.int32), scaled(self.values(x), scale), self.block

@@ -48,9 +48,10 @@ class Cohort:
     @property
     def compiles(self) -> bool:
         """Whether the members, by themselves, repay a program that reports on them."""
-        model = self.study.model
-        fewest = sizes.fewest_together(not all(term.basis.direct for term in model.terms))
-        return len(self) >= fewest and questions.compiles(self.study)
+        study = self.study
+        small = (term for j, term in enumerate(study.model.terms) if j != study.large)
+        fewest = sizes.fewest_together(not all(term.basis.direct for term in small))
+        return len(self) >= fewest and questions.compiles(study)
 
     def take(self, chosen: np.ndarray) -> "Cohort":
         """The members at which a mask holds."""

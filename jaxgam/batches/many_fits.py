@@ -98,9 +98,14 @@ def _kin(groups: Groups, found: Iterable[tuple[np.ndarray, Kin]], options: Optio
     cohorts = []
     for positions, kin in found:
         like = groups.attempt(positions[0])
-        if isinstance(like, Study) and stackable(like) and not is_staged(like, options):
+        if isinstance(like, Study) and _is_plain(like, options):
             cohorts.append(Cohort(like, positions, kin=kin))
     return cohorts if sum(map(len, cohorts)) >= sizes.FEWEST_TOGETHER else []
+
+
+def _is_plain(study: Study, options: Options) -> bool:
+    """Whether one matrix, and one run of the direct solver, can serve for a group."""
+    return stackable(study) and study.large is None and not is_staged(study, options)
 
 
 def _with_company(studies: dict[int, Study], options: Options) -> list[Cohort]:

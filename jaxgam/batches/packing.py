@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgam.bases.base import blocks
+from jaxgam.bases.random import ByLevel
 from jaxgam.batches import staged, stand_ins
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.kin import Kin
@@ -58,9 +59,14 @@ def _alike(groups: Sequence[Cohort], options: Options) -> Iterator[tuple[int, li
 
 def _batches(groups: list[Cohort], rows: int) -> Iterator[list[Cohort]]:
     """As many groups at a time as there is room to lay out."""
-    size = max(one.study.model.size for one in groups)
+    size = max(_columns(one.study) for one in groups)
     most = max(sizes.STACKED_CELLS // (rows * sizes.padded_columns(size)), 1)
     return (groups[some] for some in blocks(len(groups), most))
+
+
+def _columns(study: Study) -> int:
+    """About as many as a study's matrix has."""
+    return sum(term.basis.size for j, term in enumerate(study.model.terms) if j != study.large)
 
 
 def shared_job(study: Study, layout: Layout) -> Job:
@@ -71,12 +77,13 @@ def shared_job(study: Study, layout: Layout) -> Job:
 def on_one_design(cohort: Cohort) -> Pack:
     """Members on the rows of the cohort's study, with their own responses if it has those."""
     study, ranks = cohort.study, stand_ins.ranks_for([cohort])
-    model = stand_ins.blank_model(study, ranks)
+    model, large = stand_ins.blank_model(study, ranks), study.large
     if ranks:  # each member writes its own columns, so they must be a plain matrix
         rows = sizes.padded_rows(len(study.rows.y))
-        layout = lay_out(model, study.rows.table, "direct", study.family, rows=rows).unbinned()
+        layout = lay_out(model, study.rows.table, "direct", study.family, rows=rows, large=large)
     else:
-        layout = batch_layout(study, model, "direct", len(cohort)).unbinned()
+        layout = batch_layout(study, model, "direct", len(cohort), large=large)
+    layout = layout.unbinned()
 
     def fields(indices: np.ndarray) -> dict[str, Any]:
         return padded_fields(study, layout, cohort.differences(indices))
@@ -86,20 +93,30 @@ def on_one_design(cohort: Cohort) -> Pack:
 
 def _group_layout(study: Study, model: Model, rows: int, room: Model) -> Layout:
     shape: dict[str, Any] = {"rows": rows, "dense": True, "room": room, "column_step": COLUMN_STEP}
-    return lay_out(model, study.rows.table, "direct", study.family, **shape)
+    return lay_out(model, study.rows.table, "direct", study.family, large=study.large, **shape)
 
 
 def likeness(study: Study, options: Options) -> Hashable:
     """What groups must share for one program to fit them and to report on them."""
     leaves, family = jax.tree.flatten(study.family)
     terms = tuple(
-        (term.predictor, term.centred, len(term.lam), questions.kind(study.model, study.model, j))
+        (term.predictor, term.centred, len(term.lam), questions.kind(study, study.model, j))
         for j, term in enumerate(study.model.terms)
     )
     probes = bool(screen.probed(study.model))
     stages = tuple(stage[1:] for stage in plan(study, options))
     smoothers = staged.smoother_shapes(study) if staged.is_staged(study, options) else None
-    return family, *map(np.shape, leaves), terms, probes, stages, smoothers
+    return family, *map(np.shape, leaves), terms, probes, stages, smoothers, _large_class(study)
+
+
+def _large_class(study: Study) -> Hashable:
+    """Levels are padded, up to twice their number. Knots cannot be."""
+    if study.large is None:
+        return None
+    basis = study.model.terms[study.large].basis
+    if isinstance(basis, ByLevel):
+        return basis.width, sizes.power_of_two(basis.levels)
+    return basis.size
 
 
 def _stacks(groups: list[Cohort], rows: int) -> Iterator[Pack]:

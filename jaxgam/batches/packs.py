@@ -14,6 +14,7 @@ from jaxgam.batches import stand_ins
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.estimation import questions
 from jaxgam.estimation.functionals import anchored
+from jaxgam.estimation.large_questions import curves_of
 from jaxgam.estimation.layout import Layout
 from jaxgam.estimation.plans import Options, plan
 from jaxgam.estimation.questions import Labels
@@ -104,8 +105,14 @@ class Pack:
     ) -> reports.Errors:
         """Each cohort's term at those points that it has; with a level, for a simultaneous band."""
         each = zip(self.layouts, points, strict=True)
-        asked = [questions.effect(layout.model, *at, derivative, self.width) for layout, at in each]
-        rank = max(min(one.values.shape) for one in asked)
+        asked = [questions.effect(layout, *at, derivative, self.width) for layout, at in each]
+        if level and asked[0].curves and len(points[0][2]) > simultaneous.MOST_POINTS:
+            found: Any = self.effects(points, derivative, None)
+            for span, (_, _, present) in zip(self.spans, points, strict=True):
+                df = found.reference_df[span]
+                found.width[span] = simultaneous.sidak_width(present.sum(), level, df)
+            return found
+        rank = max(len(one.values) if one.curves else min(one.values.shape) for one in asked)
         more = {
             "level": np.float64(level or 0),
             "noise": simultaneous.noise(rank) if level else None,
@@ -183,9 +190,12 @@ class Pack:
             models = [layout.model for layout in self.layouts]
             members = list(map(stand_ins.in_blank_model, self.cohorts, models))
         status = np.concatenate([one.status for one in members])
-        coef, lam = np.zeros((len(status), size)), np.ones((len(status), len(self.job.design.lam)))
-        for one, span in zip(members, self.spans, strict=True):
-            coef[span, 1 : 1 + one.coef.shape[1]], lam[span, : one.lam.shape[1]] = one.coef, one.lam
+        coef = np.zeros((len(status), size + self.layouts[0].eliminated))
+        lam = np.ones((len(status), len(self.job.design.lam)))
+        for one, span, layout in zip(members, self.spans, self.layouts, strict=True):
+            for start, own in (1, questions.mapped(layout)), (size, curves_of(layout)):
+                coef[span, start : start + len(own)] = one.coef[:, own]
+            lam[span, : one.lam.shape[1]] = one.lam
         theta = np.concatenate([one.theta for one in members])
         return {"start": Start(coef, theta, lam), "separated": status == Status.SEPARATED}
 

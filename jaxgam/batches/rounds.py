@@ -133,8 +133,9 @@ def _examined(pack: Pack, reviews: bool) -> Iterator[_Fitted]:
     """A pack's cohorts with their figures; if it ``reviews``, with their knots screened too."""
     found, labels = pack.figures(tests=True, probes=reviews)
     for cohort, names, rows in zip(pack.cohorts, labels, pack.spans, strict=True):
-        fine = solved(cohort.members.status)
-        in_doubt = np.zeros_like(fine)
+        model, status = cohort.study.model, cohort.members.status
+        figures = names.of(found, rows, usable(status))
+        in_doubt = reviews & screen.has_full_bands(model, figures["edf"])
         if found.probed is not None:
-            in_doubt = screen.in_doubt(cohort.study.model, np.asarray(found.probed)[rows])
-        yield _Fitted(cohort, names.of(found, rows, usable(cohort.members.status)), in_doubt & fine)
+            in_doubt |= screen.in_doubt(model, np.asarray(found.probed)[rows])
+        yield _Fitted(cohort, figures, in_doubt & solved(status))

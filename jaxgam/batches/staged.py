@@ -23,8 +23,9 @@ Done = tuple[Stage, Members]  # one group's stage and its estimates, with no fir
 
 
 def is_staged(study: Study, options: Options) -> bool:
-    """Whether a fit is more than one run of the direct solver."""
-    return [stage.solver for stage in plan(study, options)] != ["direct"]
+    """Whether a fit is more than one run of the direct solver, on the design of its reports."""
+    stages = [(stage.solver, stage.large) for stage in plan(study, options)]
+    return stages != [("direct", study.large)]
 
 
 def _shapes(tree: Any) -> Hashable:
@@ -50,8 +51,9 @@ def fitted_in_stages(groups: list[Cohort], rows: int, options: Options) -> list[
         layouts, jobs = [], []
         for group, stage, done in zip(groups, stages, before, strict=True):
             table, family = group.study.rows.table, group.study.family
-            layouts.append(lay_out(stage.model, table, stage.solver, family, rows=rows))
-            jobs.append(_job(group.study, layouts[-1], done, options))
+            layout = lay_out(stage.model, table, stage.solver, family, rows=rows, large=stage.large)
+            layouts.append(layout)
+            jobs.append(_job(group.study, layout, done, options))
         found = _fit_jobs(jobs, stages[0], options)
         before = list(map(_ended, stages, layouts, found, before))
     return [_with_estimates(one, done[1]) for one, done in zip(groups, before, strict=True) if done]

@@ -45,7 +45,7 @@ def blank_model(study: Study, ranks: Ranks) -> Model:
         j: stand_ins.on_modes(bases[j], np.zeros((bases[j].size, rank)), np.ones(rank))
         for j, rank in ranks.items()
     }
-    return stand_ins.penalized_model(study, blanks)
+    return stand_ins.penalized_model(study, blanks, study.large)
 
 
 def describe(study: Study, layout: Layout) -> StandIns:
@@ -69,8 +69,8 @@ def in_blank_model(cohort: Cohort, model: Model) -> Members:
     """The estimates, centred; a stand-in with coefficients of its own has zeros."""
     exact, members, vectors = cohort.study.model, cohort.members, cohort.reported
     coef = np.zeros((len(cohort), model.size))
-    for (term, span), place in zip(exact, model.spans, strict=True):
-        if term.basis.direct or isinstance(term.basis, ShapedBasis):
+    for (term, span), (other, place) in zip(exact, model, strict=True):
+        if other.basis is term.basis or isinstance(term.basis, ShapedBasis):
             coef[:, place] = vectors[span].T
     return members._replace(coef=coef, lam=stand_ins.penalized_lam(exact, members.lam))
 

@@ -32,8 +32,8 @@ def unseen_errors(
         alone[:size][own] = dense.invert_lower(lower).T
     factor = posterior.reported(np.hstack([bias, alone])) * np.sqrt(posterior.scale)
     errors = factor @ rng.standard_normal((factor.shape[1], count))
-    if posterior.large and posterior.large.own.index not in redrawn:
-        errors += posterior.reported(_large_errors(posterior, posterior.large.own, count, rng))
+    if posterior.own and posterior.own.index not in redrawn:
+        errors += posterior.reported(_large_errors(posterior, posterior.own, count, rng))
     return errors
 
 

@@ -41,6 +41,8 @@ class Layout:
     model: Model
     design: Design
     source: np.ndarray  # the model's position of each of the design's coefficients, or −1
+    large: int | None = None  # the position of the term that is eliminated
+    eliminated: int = 0  # its coefficients, which are the design's last
 
     def to_model(self, coef: np.ndarray) -> np.ndarray:
         """The model's coefficients; coef may have columns."""
@@ -54,6 +56,11 @@ class Layout:
 
     def to_design(self, coef: np.ndarray) -> np.ndarray:
         return _to_design(self.model, self.source, coef)
+
+    @property
+    def small_size(self) -> int:
+        """The design's coefficients, short of those that are eliminated."""
+        return len(self.source) - self.eliminated
 
     def unbinned(self) -> "Layout":
         """The layout with exact cross products."""
@@ -113,6 +120,7 @@ def lay_out(
     has_intercept = family is None or family.has_intercept
     small, room, large = model, room or model, large if direct else None
     if large is not None:
+        large_room = room.terms[large].basis if pad else None
         (small, lost), room = without_large(model, large), without_large(room, large)[0]
     size = max(small.size, room.size)
     dense = direct and (dense or sizes.fits_dense(rows, size) or not rowwise)
@@ -134,7 +142,7 @@ def lay_out(
     if large is not None:
         for part in parts:
             part.source[part.source >= lost.start] += lost.stop - lost.start
-        parts.append(eliminated(model, table, rows, large, chunk))
+        parts.append(eliminated(model, table, rows, large, chunk, large_room))
     source = np.concatenate([part.source for part in parts])
     free = np.append(model.free, False)[source]
     if not has_intercept and (rowwise or direct):
@@ -154,7 +162,7 @@ def lay_out(
         binned=direct and not dense and large is None and rows >= sizes.BINNED_ROWS,
         lone=_is_lone(model) and has_intercept,
     )
-    return Layout(model, design, source)
+    return Layout(model, design, source, large, 0 if large is None else len(parts[-1].source))
 
 
 def bare_layout(model: Model, family: Family) -> Layout:

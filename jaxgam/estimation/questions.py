@@ -8,7 +8,7 @@ from jaxgam.bases.base import Basis, Covariates
 from jaxgam.bases.parametric import Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
 from jaxgam.bases.shaped import ShapedBasis
-from jaxgam.estimation import screen
+from jaxgam.estimation import large_questions, screen
 from jaxgam.estimation.layout import Layout
 from jaxgam.estimation.stacks import padded_arguments, stack_padded
 from jaxgam.formula.model import Model
@@ -19,9 +19,18 @@ from jaxgam.runtime.sizes import round_up
 
 STEP = 4  # sizes are padded to multiples of this, so that like models share a program
 NARROW = 32  # coefficients; wider smooths are tested with those within a factor of 2
-UNPENALIZED = -1, False
 LARGEST = 2000  # coefficients; a member with more fills a device alone
 EFFECT_POINTS, EFFECT_WIDTH = 104, 24  # so that most terms share one program for their bands
+
+
+class Kind(NamedTuple):
+    """Terms of one kind are tested together."""
+
+    width: int  # the number of doublings from `NARROW`
+    is_shaped: bool = False
+
+
+UNPENALIZED, ELIMINATED = Kind(-1), Kind(-2)
 
 
 class Labels(NamedTuple):
@@ -50,25 +59,41 @@ class Labels(NamedTuple):
 
 def compiles(study: Study) -> bool:
     """Whether a batch reports on its members in one program."""
-    return study.large is None and study.model.dense_size(None) <= LARGEST
+    return study.model.dense_size(study.large) <= LARGEST
+
+
+def mapped(layout: Layout) -> np.ndarray:
+    """The positions of the model's coefficients that `Maps` holds: all that are not eliminated."""
+    return np.delete(np.arange(layout.model.size), large_questions.curves_of(layout))
 
 
 def maps(layout: Layout) -> Maps:
-    model, design = layout.model, layout.design
-    size = round_up(1 + max(model.size, design.free.size + len(model.terms)), STEP)
-    held = slice(1, 1 + model.size)
-    starts = np.array([span.start for term, span in model if term.centred], int)
-    to_design, balanced = np.zeros((design.free.size, size)), np.zeros((size, design.free.size))
-    (centred, constants, holders), flat = np.zeros((3, len(starts), size)), np.zeros(size, bool)
-    canonical = model.canonical(np.eye(model.size))
-    to_design[:, held] = layout.to_design(canonical)
-    balanced[held] = model.balanced(layout.to_model(np.diag(1.0 * design.free)))
-    holders[:, held] = canonical[:, starts].T
-    for row, span in enumerate(span for term, span in model if term.centred):
-        centred[row, held][span], constants[row, 1 + span.start] = 1, 1
-    for term, span in model:
-        flat[held][span] = term.basis.flat
-    parts: Any = to_design, balanced, centred, constants, holders, flat
+    model, small, kept = layout.model, layout.small_size, mapped(layout)
+    size = round_up(1 + max(len(kept), small + len(model.terms)), STEP)
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        """From the model's coefficients, along the last axis."""
+        padded = np.zeros((*values.shape[:-1], size), values.dtype)
+        padded[..., 1 : 1 + len(kept)] = values[..., kept]
+        return padded
+
+    canonical = model.canonical(1.0 * (np.arange(model.size)[:, None] == kept))
+    to_design = np.zeros((small, size))
+    to_design[:, 1 : 1 + len(kept)] = layout.to_design(canonical)[:small]
+    free = np.eye(len(layout.source), small) * layout.design.free[:small]
+    balanced = placed(model.balanced(layout.to_model(free)).T).T
+
+    centred = [j for j, term in enumerate(model.terms) if term.centred]
+    starts = np.array([model.spans[j].start for j in centred], int)
+    parts: Any = (
+        to_design,
+        balanced,
+        placed(_owned(model, centred)),
+        placed(1.0 * (starts[:, None] == np.arange(model.size))),
+        placed(canonical[:, np.searchsorted(kept, starts)].T),
+        placed(np.concatenate([term.basis.flat for term in model.terms])),
+        np.array([j == layout.large for j in centred], bool),
+    )
     return Maps(*parts)
 
 
@@ -76,11 +101,12 @@ def _width(size: int, least: int) -> int:
     return round_up(max(size, least), STEP if size <= 4 * STEP else 2 * STEP)
 
 
-def _positions(rows: list[np.ndarray], least: int = 1) -> Any:
+def _positions(layout: Layout, rows: list[np.ndarray], least: int = 1) -> Any:
     """Positions in the model's coefficients, as `Maps` counts them, in rows of one length."""
     found = np.zeros((len(rows), _width(max(map(len, rows)), least)), np.int32)
+    kept = mapped(layout)
     for row, own in zip(found, rows, strict=True):
-        row[: len(own)] = 1 + own
+        row[: len(own)] = 1 + np.searchsorted(kept, own)
     return found
 
 
@@ -88,13 +114,15 @@ def _estimated(model: Model, index: int) -> np.ndarray:
     return model.spans[index].start + np.flatnonzero(model.estimated(index))
 
 
-def kind(exact: Model, model: Model, index: int) -> tuple[int, bool]:
-    """Terms of one kind are tested together. ``model`` has any stand-ins."""
+def kind(study: Study, model: Model, index: int) -> Kind:
+    """``model`` is the study's, with any stand-ins."""
     term = model.terms[index]
+    if index == study.large:
+        return ELIMINATED
     if not any(lam != 0 for lam in term.lam):
         return UNPENALIZED
-    is_shaped = isinstance(exact.terms[index].basis, ShapedBasis)
-    return ((term.basis.size - 1) // NARROW).bit_length(), is_shaped
+    is_shaped = isinstance(study.model.terms[index].basis, ShapedBasis)
+    return Kind(((term.basis.size - 1) // NARROW).bit_length(), is_shaped)
 
 
 def questions(
@@ -105,33 +133,38 @@ def questions(
     Each smooth is padded to ``width`` at least, here and below.
     """
     probed = screen.probed(study.model) if probes else []
-    exact, model, chosen = study.model, layout.model, layout.model.chosen
+    model, named = layout.model, layout.model.named(study.family.has_intercept)
     shown = [j for j, term in enumerate(model.terms) if term.inputs]
-    named = model.named(study.family.has_intercept)
-    estimated = {j: _estimated(model, j) for j in shown if tests and exact.terms[j].basis.linear}
-
-    alike: dict[tuple[int, bool], list[int]] = {}
-    for j in estimated:
-        alike.setdefault(kind(exact, model, j), []).append(j)
+    alike: dict[Kind, list[int]] = {}
+    for j in shown:
+        if tests and study.model.terms[j].basis.linear:
+            alike.setdefault(kind(study, model, j), []).append(j)
     alike = dict(sorted(alike.items()))
+    labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
 
-    def tested(kind: tuple[int, bool], indices: list[int]) -> Terms:
-        curves = [chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices]
-        positions = _positions([estimated[j] for j in indices], 1 if kind == UNPENALIZED else width)
-        shapes = _constraints(exact, model, indices, positions.shape[1]) if kind[1] else None
-        penalty = _tested_penalty(model, indices, curves, positions.shape[1])
-        return Terms(positions, np.array(curves), shapes, penalty)  # type: ignore[arg-type]
-
-    stacks = {key: tested(key, indices) for key, indices in alike.items()}
+    large, unpenalized = alike.pop(ELIMINATED, None), alike.pop(UNPENALIZED, None)
     asked = Questions(
-        _positions([np.array(list(named.values()), int)])[0],
+        _positions(layout, [np.array(list(named.values()), int)])[0],
         *_edf_owners(layout, shown),
-        stacks.pop(UNPENALIZED, None),
-        tuple(stacks.values()),
+        large_questions.tested(layout, *large) if large else None,
+        _tested(study, layout, unpenalized, 1) if unpenalized else None,
+        tuple(_tested(study, layout, indices, width) for indices in alike.values()),
         _probes(study, layout, probed, width) if probed else None,
     )
-    labels = [[model.terms[j].label for j in indices] for indices in (shown, *alike.values())]
     return asked, Labels(list(named), labels[0], labels[1:], probed)
+
+
+def _tested(study: Study, layout: Layout, indices: list[int], least: int) -> Terms:
+    """Some terms of one kind, padded to a width of at ``least`` so much."""
+    model = layout.model
+    chosen = [
+        model.chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices
+    ]
+    positions = _positions(layout, [_estimated(model, j) for j in indices], least)
+    width, is_shaped = positions.shape[1], kind(study, model, indices[0]).is_shaped
+    shapes = _constraints(study.model, model, indices, width) if is_shaped else None
+    penalty = _tested_penalty(model, indices, chosen, width)
+    return Terms(positions, np.array(chosen), shapes, penalty)  # type: ignore[arg-type]
 
 
 def _tested_penalty(
@@ -196,16 +229,32 @@ def effect_values(
 
 
 def effect(
-    model: Model, index: int, x: Covariates, present: np.ndarray, derivative: int, width: int
+    layout: Layout, index: int, x: Covariates, present: np.ndarray, derivative: int, width: int
 ) -> Effect:
     """For one term at those of x that are ``present``, as `Functionals.effect` shows it."""
-    term, span, width = model.terms[index], model.spans[index], max(width, EFFECT_WIDTH)
-    positions = _positions([np.arange(span.start, span.stop)], width)[0]
+    if index == layout.large:
+        return _large_effect(layout, index, x, present, derivative)
+    model, width = layout.model, max(width, EFFECT_WIDTH)
+    term, span = model.terms[index], model.spans[index]
+    positions = _positions(layout, [np.arange(span.start, span.stop)], width)[0]
     values = effect_values(term.basis, x, present, derivative, width)
     estimated = _estimated(model, index)
     chosen = model.chosen[model.slots[index]].any() and len(estimated) > 0
     less_means = isinstance(term.basis, Parametric) and not (derivative or term.basis.has_factor)
-    flags: Any = np.array([chosen, bool(term.lam)])
     centred = less_means * (np.arange(len(values)) < len(present))[:, None]
-    own = Terms(_positions([estimated], width)[0], flags[0])
-    return Effect(values, positions, own, flags[1], centred)  # type: ignore[arg-type]
+    own = Terms(_positions(layout, [estimated], width)[0], np.array(chosen))  # type: ignore[arg-type]
+    return Effect(values, positions, own if term.lam else None, centred)  # type: ignore[arg-type]
+
+
+def _large_effect(
+    layout: Layout, index: int, x: Covariates, present: np.ndarray, derivative: int
+) -> Effect:
+    """Only its lines, if it has any, are in `Effect.values`."""
+    basis: Any = layout.model.terms[index].basis
+    lines = layout.model.spans[index].start + np.arange(basis.n_lines)
+    values = np.zeros((round_up(len(present), EFFECT_POINTS), STEP))
+    if len(lines):
+        values[: len(present), : len(lines)] = basis.line.matrix(x, derivative) * present[:, None]
+    curves = large_questions.windows(basis, x, present, derivative, len(values))
+    parts: Any = values, _positions(layout, [lines])[0], None, np.zeros((len(values), 1))
+    return Effect(*parts, curves=curves)  # type: ignore[misc]

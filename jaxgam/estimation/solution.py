@@ -17,9 +17,10 @@ from jaxgam.formula.study import Study
 from jaxgam.inference.equations import Equations
 from jaxgam.runtime.devices import double_precision
 from jaxgam.runtime.programs import quick_jit
-from jaxgam.runtime.sizes import pad_rows, padded_rows
+from jaxgam.runtime.sizes import pad_rows, padded_levels, padded_rows
 from jaxgam.smoothers.penalized import Factor
 from jaxgam.smoothers.protocol import Smoother
+from jaxgam.smoothers.random_effect import RandomEffect
 
 
 class Solution(NamedTuple):
@@ -76,6 +77,8 @@ def final_smoother(study: Study, solution: Solution, index: int) -> tuple[Any, .
     model, term = study.model, study.model.terms[index]
     rows = padded_rows(solution.eta.shape[1])
     smoother = term.basis.smoother(*padded_arguments(term, study.rows.table, rows))
+    if isinstance(smoother, RandomEffect):
+        smoother = replace(smoother, levels=padded_levels(smoother.levels))
     weights, score = (
         pad_rows(one[term.predictor], rows, zero=True) for one in (solution.weights, solution.score)
     )

@@ -143,14 +143,19 @@ def stacked(
     return [_one_stack(model, group, solver) for group in groups.values()]
 
 
-def eliminated(model: Model, table: Table, rows: int, index: int, chunk: int) -> Placed:
-    """The penalized part of the large term."""
+def eliminated(
+    model: Model, table: Table, rows: int, index: int, chunk: int, room: Basis | None
+) -> Placed:
+    """The penalized part of the large term. Empty levels pad it to the size that ``room`` gets."""
     term, span, slot = model.terms[index], model.spans[index], model.slots[index]
     assert isinstance(term.basis, ByLevel | BandedBasis)
-    smoother = replace(term.basis.sparse(*padded_arguments(term, table, rows)), chunk=chunk)
+    smoother: Any = replace(term.basis.sparse(*padded_arguments(term, table, rows)), chunk=chunk)
+    if isinstance(room, ByLevel):
+        smoother = replace(smoother, levels=sizes.padded_levels(max(smoother.levels, room.levels)))
     slots: Any = np.arange(slot.start, slot.stop, dtype=np.int32)[None]
     stack = Stack(jax.tree.map(stack_padded, smoother), slots, term.predictor)
-    return Placed(stack, np.arange(span.start + term.basis.n_lines, span.stop))
+    source = np.arange(span.start + term.basis.n_lines, span.stop)
+    return Placed(stack, np.append(source, np.full(smoother.size - len(source), -1)))
 
 
 def _widened(smoother: Smoother, room: Basis) -> Smoother:

@@ -1,4 +1,4 @@
-"""The covariance and the test of a fit whose one large term is eliminated; in JAX."""
+"""The covariance of a fit whose one large term is eliminated, and that term's gain; in JAX."""
 
 from typing import Any, NamedTuple
 
@@ -24,6 +24,12 @@ class Joint(NamedTuple):
     penalties: Array  # (m, all)
     slots: Array  # of the large term's lams
     free: Array  # of the small part, without the parameters
+    padding: Array  # of the large term
+
+    @property
+    def own_penalty(self) -> Array:
+        """The large term's. That of the padding keeps it at 0."""
+        return self.penalties[:, len(self.gram.corner) :].sum(0) + self.padding
 
 
 class Large(NamedTuple):
@@ -36,7 +42,6 @@ class Large(NamedTuple):
 
 
 def _joint(design: Design, found: Equations, lam: Array) -> Joint:
-    """``found`` is about coefficients of 0."""
     gram: Any = restrict(design, found.gram)
     size, count = len(gram.corner), len(found.cross)
     small, large = jnp.split(jnp.where(design.free, found.cross, 0), [size], 1)
@@ -44,9 +49,11 @@ def _joint(design: Design, found: Equations, lam: Array) -> Joint:
     gram = Bordered(corner, jnp.hstack([gram.border, large.T]), gram.own)
     small, large = jnp.split(jnp.where(design.free, found.gradient, 0), [size])
     signal = jnp.concatenate([small, found.param_gradient, large])
+    signal += gram @ jnp.insert(found.coef, size, jnp.zeros(count))
     small, large = jnp.split(lam[:, None] * design.penalty * design.free, [size], 1)
     penalties = jnp.hstack([jnp.pad(small, ((0, 0), (0, count))), large])
-    return Joint(gram, signal, penalties, design.stacks[-1].slots[0], design.free[:size])
+    slots = design.stacks[-1].slots[0]
+    return Joint(gram, signal, penalties, slots, design.free[:size], ~design.free[size:])
 
 
 def _small_part(joint: Joint, gram: Array, signal: Array) -> tuple[Array, Array, Array, Array]:
@@ -68,7 +75,7 @@ def _small_part(joint: Joint, gram: Array, signal: Array) -> tuple[Array, Array,
 def _solved(joint: Joint) -> tuple[Inverse, Array, Array, Array]:
     """H⁻¹, and the gram, signal and inverse that are left for the small part's coefficients."""
     count = len(joint.gram.corner)
-    complement, follow, own = joint.gram.reduced(jnp.sum(joint.penalties[:, count:], 0))
+    complement, follow, own = joint.gram.reduced(joint.own_penalty)
     left = joint.signal[:count] - joint.signal[count:] @ follow
     gram, signal, inverse, root = _small_part(joint, complement, left)
     return Inverse(root, follow, own), gram, signal, inverse
@@ -86,10 +93,11 @@ def covariance(
     def in_order(columns: Array) -> Array:
         return jnp.vstack([columns[:size], columns[count:], columns[size:count]])
 
-    traces, own_size = criteria.traces(whole, penalties, joint.slots), len(whole.follow)
-    own_edf = -jnp.sum(traces.first[joint.slots])
+    traces = criteria.traces(whole, penalties, joint.slots)
+    # A path may set lam to 0. The term may then alias others, which only dense algebra sorts out.
+    own_edf = jnp.where(jnp.all(joint.own_penalty > 0), -sum(traces.first[joint.slots]), jnp.nan)
     edf = jnp.sum(dense_route.given(inverse, held[:, :size]) * gram, 1)
-    edf = jnp.append(edf, jnp.full(own_size, own_edf / own_size))
+    edf = jnp.append(edf, ~joint.padding * own_edf / jnp.sum(~joint.padding))
     df_residual, scale, reference_df = dense_route.dispersion(family, found, jnp.sum(edf))
 
     coef, chosen = whole @ joint.signal, dense_route.chosen_lams(design, scale)
@@ -137,4 +145,5 @@ def gain(joint: Joint, multiple: Array) -> Gain:
     left = jnp.pad(joint.signal[count:] - joint.gram.border @ without, (count, 0))
     whole = _solved(joint)[0]
     taken = jnp.sum(whole.traces(joint.penalties, joint.slots)[0][joint.slots])
-    return Gain(left @ (whole @ left), len(whole.follow) - taken, without**2 / jnp.sum(root**2, 1))
+    wald = (without**2 / jnp.sum(root**2, 1))[: len(joint.free)]
+    return Gain(left @ (whole @ left), jnp.sum(~joint.padding) - taken, wald)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxgam.fitting import separation
 from jaxgam.fitting.batch import Job
 from jaxgam.fitting.inputs import Start, largest_lam, refreshed, set_up
-from jaxgam.inference import simultaneous, spectrum, tails
+from jaxgam.inference import eliminated, large_band, large_test, simultaneous, spectrum, tails
 from jaxgam.inference.covariance import Covariance, covariance
 from jaxgam.inference.equations import equations, uses_expected
 from jaxgam.inference.patterns import FINE_PARTS, patterns
@@ -24,7 +24,10 @@ from jaxgam.runtime.devices import cpu_plan
 
 
 class Maps(NamedTuple):
-    """Between the design's p coefficients and the model's; the first of those is always 0."""
+    """Between the design's p coefficients and the model's; the first of those is always 0.
+
+    Both leave out those of an eliminated term's curves, which are the same in each.
+    """
 
     to_design: Array  # (p, size)
     balanced: Array  # (size, p)
@@ -32,6 +35,7 @@ class Maps(NamedTuple):
     constants: Array  # the same shape: which of them is its constant
     holders: Array  # and the coefficients that take its mean
     flat: Array  # (size,): the lines, which only ``select`` penalizes
+    is_large: Array  # (centred terms,): it is eliminated
 
 
 class Terms(NamedTuple):
@@ -59,6 +63,7 @@ class Questions(NamedTuple):
     named: Array  # the positions of the parametric coefficients
     owners: Array  # (terms, p): whose edf each of the design's coefficients adds to
     shared_edf: Array  # (terms,): of lines that the levels of `by` share
+    large: large_test.Tested | None
     unpenalized: Terms | None
     smooths: tuple[Terms, ...]  # by their width
     probes: Probes | None
@@ -69,7 +74,7 @@ class Figures(NamedTuple):
     se: Array
     edf: Array
     df_residual: Array
-    p_values: tuple[Array, ...]  # for the unpenalized terms if there are any, then the smooths
+    p_values: tuple[Array, ...]  # for each kind of term that there is, in the order asked
     probed: Array | None  # (terms, 3): the df that the penalty takes, roughly, and `patterns`
 
 
@@ -78,14 +83,17 @@ class Effect(NamedTuple):
 
     values: Array  # (points, width): of its basis
     span: Array  # (width,): the positions of its coefficients
-    term: Terms  # with no first axis
-    has_lam: Array
+    term: Terms | None  # with no first axis; None if it feels every lam to first order
     less_means: Array  # (points, 1): it is a parametric term that is shown centred
     of_nodes: tuple[Array, ...] = ()  # for each of `StandIns.smoothers`: its basis there, or zeros
+    curves: large_band.Windows | None = None  # if it is eliminated
 
 
 class Subject(NamedTuple):
-    """The member that is reported on. The start in ``fields`` is its estimate, in the model."""
+    """The member that is reported on. The start in ``fields`` is its estimate.
+
+    That is in the model's coefficients as `Maps` has them, and then any that are eliminated.
+    """
 
     job: Job
     fields: dict[str, Any]
@@ -98,28 +106,37 @@ class _Member(NamedTuple):
     job: Job
     eta: Array
     design: Covariance
-    reported: Array  # (size, p)
+    reported: Array  # (size, all of the design's)
     means: Array  # (size,): of the model's columns, over the member's rows
-    penalty: Array  # (p,): at its lam
+    lam: Array  # in the design's units
+    penalty: Array  # at that lam
     maps: Maps
     modes: tuple[Array, ...]  # for each local smoother, in the columns that they have in its term
+    large: eliminated.Large | None
+    of_mean: Array  # (all of the design's,): see `large_band.of_mean`
 
     @property
     def estimate(self) -> Array:
         return self.reported @ self.job.inputs.start.coef
 
     def factor(self, of_lam: Array) -> Array:
-        """For the design's coefficients, with these columns for the uncertainty in lam."""
-        root = self.design.root[: len(self.design.gram)]
+        """For the design's coefficients, with these columns for the uncertainty in lam.
+
+        Of an eliminated term's own error, it has only the part that centring spreads.
+        """
+        root = self.design.root[: len(self.penalty)]
+        if self.large:
+            root = jnp.column_stack([root, self.of_mean])
         return jnp.hstack([root * jnp.sqrt(self.design.scale), of_lam[: len(root)]])
 
     def spectrum(
         self, estimated: Array, instead: Array | None = None
     ) -> tuple[spectrum.Spectrum, Array]:
-        whole = self.design
+        whole, small = self.design, len(self.design.gram)
         signal = whole.signal / jnp.where(whole.scale > 0, jnp.sqrt(whole.scale), jnp.nan)
-        own = spectrum.marginal(whole.gram, whole.inverse, signal, self.reported[estimated])
-        penalty, flat = (self.penalty @ self.maps.to_design)[estimated], self.maps.flat[estimated]
+        own = spectrum.marginal(whole.gram, whole.inverse, signal, self.reported[estimated, :small])
+        penalty = (self.penalty[:small] @ self.maps.to_design)[estimated]
+        flat = self.maps.flat[estimated]
         if instead is not None:
             penalty = jnp.where(jnp.any(instead), instead, penalty)
         return spectrum.spectrum(own.gram, own.signal, penalty, flat), own.follow
@@ -128,29 +145,48 @@ class _Member(NamedTuple):
 def _member(subject: Subject) -> _Member:
     job, fields, maps, stand_ins, fitted = subject
     coef, theta, lam = fields["start"]
-    job = job.with_own(fields | {"start": Start(maps.to_design @ coef, theta, lam), "warm": True})
+    mapped, curves = jnp.split(coef, [len(maps.flat)])
+    start = Start(jnp.append(maps.to_design @ mapped, curves), theta, lam)
+    job = job.with_own(fields | {"start": start, "warm": True})
     if stand_ins and fitted:
         eta = fitted.terms + job.inputs.offset
         job, held, modes = _with_stand_ins(job, eta, stand_ins, fitted)
     else:
-        eta, held, modes = set_up(*job[:3])[1].eta, jnp.zeros((0, job.design.free.size)), []
+        eta, held, modes = set_up(*job[:3])[1].eta, jnp.zeros((0, job.design.free.size)), ()
     design, family, inputs, *_ = job
     design = replace(design, penalty=design.penalty * design.free)
     lam = jnp.minimum(lam * design.lam_unit, largest_lam(lam))
     found = equations(design, family, inputs, eta if fitted else None)
-    whole = covariance(design, family, found, lam, held)
+    sums = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape))
+    reported, of_model, curve_means = _centring(maps, sums)
+    if design.large is None:
+        whole, large, of_mean = covariance(design, family, found, lam, held), None, 0 * sums
+    else:
+        whole, large = eliminated.covariance(design, family, found, lam, held)
+        of_mean = jnp.pad(large_band.of_mean(large, curve_means), (len(whole.gram), 0))
+    means, penalty = of_model / jnp.sum(inputs.weights), lam @ design.penalty
+    return _Member(job, eta, whole, reported, means, lam, penalty, maps, modes, large, of_mean)
 
-    sums = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape)) @ maps.to_design
-    totals = maps.constants @ sums
-    own_means = maps.centred * sums / jnp.where(totals > 0, totals, 1)[:, None]
-    reported = maps.balanced + (maps.holders - maps.constants).T @ (own_means @ maps.balanced)
-    means = sums / jnp.sum(inputs.weights)
-    return _Member(job, eta, whole, reported, means, lam @ design.penalty, maps, tuple(modes))
+
+def _centring(maps: Maps, sums: Array) -> tuple[Array, Array, Array]:
+    """`Functionals.reported` as a matrix, from the weighted sums of the design's columns.
+
+    The sums of the model's columns follow, and the means of any eliminated curves that are centred.
+    """
+    small, of_curves = jnp.split(sums, [len(maps.to_design)])
+    of_model = small @ maps.to_design
+    totals = maps.constants @ of_model
+    shares = 1 / jnp.where(totals > 0, totals, 1)[:, None]
+    curve_means = shares * maps.is_large[:, None] * of_curves
+    means = jnp.hstack([shares * maps.centred * of_model @ maps.balanced, curve_means])
+    balanced = jnp.pad(maps.balanced, ((0, 0), (0, len(of_curves))))
+    reported = balanced + (maps.holders - maps.constants).T @ means
+    return reported, of_model, jnp.sum(curve_means, 0)
 
 
 def _with_stand_ins(
     job: Job, eta: Array, stand_ins: StandIns, fitted: Fitted
-) -> tuple[Job, Array, list[Array]]:
+) -> tuple[Job, Array, tuple[Array, ...]]:
     """The job with the smoothers' modes, the constraints that bind, and the modes' coefficients."""
     problem, point = set_up(*job[:3])
     problem = refreshed(problem, point._replace(eta=eta), job.inputs.separated)
@@ -160,7 +196,7 @@ def _with_stand_ins(
         design, own = with_modes(design, local, lam, coef, *at_rows)
         modes.append(jnp.pad(own, ((0, 0), (local.smoother.n_lines, 0))))
     binds = binding(fitted.slack, eta, *at_rows, job.inputs.weights > 0)
-    return job._replace(design=design), stand_ins.constraints * binds[:, None], modes
+    return job._replace(design=design), stand_ins.constraints * binds[:, None], tuple(modes)
 
 
 def _each(function: Callable[[Any], Any], terms: Any) -> Any:
@@ -185,7 +221,12 @@ def figures(subject: Subject, asked: Questions) -> Figures:
         found, _ = member.spectrum(term.estimated, term.penalty)
         return spectrum.p_values(found, term.chosen, shape, df)[0]
 
-    p_values = [_each(wald_test, asked.unpenalized)] if asked.unpenalized else []
+    p_values = []
+    if member.large and asked.large:
+        about = member.lam, member.design.scale, df, eliminated.gain
+        p_values.append(large_test.p_values(member.large, asked.large, *about)[:1])
+    if asked.unpenalized:
+        p_values.append(_each(wald_test, asked.unpenalized))
     return Figures(
         estimate[asked.named],
         jnp.linalg.norm(member.reported[asked.named] @ factor, axis=1),
@@ -222,22 +263,36 @@ class Errors(NamedTuple):
 def effect(subject: Subject, asked: Effect, level: Array, noise: Array | None) -> Errors:
     """A member's term at some points. ``noise`` is given for a simultaneous band."""
     member = _member(subject)
-    whole, size = member.design, len(member.design.gram)
     values = asked.values - asked.less_means * member.means[asked.span]
     for of_nodes, modes in zip(asked.of_nodes, member.modes, strict=True):
         values += jnp.pad(of_nodes @ modes, ((0, 0), (0, len(asked.span))))[:, : len(asked.span)]
-    rows = values @ member.reported[asked.span]
+    whole, small = member.design, len(member.design.gram)
 
-    found, follow = member.spectrum(asked.term.estimated)
-    widening = follow.T @ spectrum.widening(found) * jnp.sqrt(whole.scale)
-    of_own_lam = jnp.where(asked.term.chosen & (whole.scale > 0), widening, 0)
-    of_all_lams = jnp.where(asked.has_lam, 0, whole.lam_factor[:size])
-    factor = rows @ member.factor(jnp.hstack([of_own_lam, of_all_lams]))
+    def at_points(columns: Array) -> Array:
+        found = values @ (member.reported[asked.span] @ columns)
+        return found + asked.curves @ columns[small:] if asked.curves else found
+
+    of_lam = _widening(member, asked.term) if asked.term else whole.lam_factor
+    factor = at_points(member.factor(of_lam))
+    variances = jnp.sum(factor**2, 1)
+    if member.large and asked.curves:
+        own = member.large, member.of_mean[small:], asked.curves
+        variances += large_band.variances(*own) * whole.scale
+        if noise is not None:
+            factor = jnp.hstack([factor, large_band.factor(*own) * jnp.sqrt(whole.scale)])
 
     width = jnp.zeros_like(whole.scale)
     if noise is not None:
         directions = simultaneous.directions(factor)[:, : len(noise) - 1]
         noise = noise[: 1 + directions.shape[1]]
         width = simultaneous.width(directions, noise, level, whole.reference_df)
-    estimate, se = rows @ member.job.inputs.start.coef, jnp.linalg.norm(factor, axis=1)
-    return Errors(estimate, se, whole.reference_df, width)
+    estimate = at_points(member.job.inputs.start.coef[:, None])[:, 0]
+    return Errors(estimate, jnp.sqrt(variances), whole.reference_df, width)
+
+
+def _widening(member: _Member, term: Terms) -> Array:
+    """A factor for what choosing its own lam adds to a smooth, in the design's coefficients."""
+    found, follow = member.spectrum(term.estimated)
+    widening = follow.T @ spectrum.widening(found) * jnp.sqrt(member.design.scale)
+    widening = jnp.where(term.chosen & (member.design.scale > 0), widening, 0)
+    return jnp.pad(widening, ((0, len(member.penalty) - len(widening)), (0, 0)))

@@ -2,11 +2,13 @@
 
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxgam.linalg import dense
 from jaxgam.linalg.arrays import namespace
 
 DRAWS = 10_000
+MOST_POINTS = 1024  # at which an eliminated term's errors are found together
 NEGLIGIBLE = 1e-4  # a direction that moves the standardised curve by less is left out
 
 
@@ -23,6 +25,11 @@ def directions(factor: Array) -> Array:
     # On a grid that is symmetric about its middle, plain sums could not tell every sign.
     signs = xp.sign(xp.sqrt(xp.arange(1.0, len(left) + 1)) @ left)
     return left * signs * xp.where(sizes > NEGLIGIBLE, sizes, 0)
+
+
+def sidak_width(points: int, level: float, df: np.ndarray | float) -> np.ndarray:
+    """A width that holds whatever the correlations; in NumPy."""
+    return special.stdtrit(df, (1 + level ** (1 / points)) / 2)
 
 
 def width(directions: Array, noise: Array, level: Array | float, df: Array | float) -> Array:

@@ -111,6 +111,13 @@ def eigh(matrix: Array) -> tuple[Any, Any]:
     return np.linalg.eigh((matrix + matrix.T) / 2)
 
 
+def eigenvalues(matrices: Array) -> Any:
+    """Those of each of a stack of symmetric matrices, rising."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0]
+    return eigh(matrices)[0] if namespace(matrices) is jnp else np.linalg.eigvalsh(matrices)
+
+
 def singular_vectors(matrix: Array) -> tuple[Any, Any]:
     """The left ones, and the singular values, falling."""
     found = _svd(matrix) if namespace(matrix) is jnp else np.linalg.svd(matrix, full_matrices=False)

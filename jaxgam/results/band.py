@@ -32,12 +32,12 @@ def normal_band(
     """The band for an estimate whose covariance is ``factor @ factor.T``.
 
     It may have a ``further`` error, of which only each point's size is known. A simultaneous band
-    then has Šidák's width, which holds whatever the correlations.
+    then has Šidák's width.
     """
     se, width = np.linalg.norm(factor, axis=-1), special.stdtrit(df, (1 + level) / 2)
     if further is not None:
         se = np.hypot(se, further)
-        width = special.stdtrit(df, (1 + level ** (1 / len(se))) / 2) if simultaneous else width
+        width = whole_curve.sidak_width(len(se), level, df) if simultaneous else width
     elif simultaneous and np.all(np.isfinite(se)):
         directions: Any = whole_curve.directions(factor)  # type: ignore[arg-type]
         directions = directions[:, directions.any(axis=0)]

@@ -8,10 +8,10 @@ from jaxgam.errors import check_choice, check_level
 from jaxgam.estimation import distribution
 from jaxgam.formula.study import ARRAY_OFFSET
 from jaxgam.formula.variables import Table, take
+from jaxgam.inference.simultaneous import MOST_POINTS
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band, normal_band
 from jaxgam.results.intervals import NUDGE, require_linear
-from jaxgam.results.large_term import FEW_ROWS
 
 
 def contrast(
@@ -29,9 +29,9 @@ def contrast(
     first, second, missing = _paired(analysis, new, reference, type, offset)
     rows, df = np.flatnonzero(~missing), analysis.uncertainty.reference_df
     # An eliminated term's own error has columns for each row, so only a few rows can share them.
-    is_whole = simultaneous and not (analysis.uncertainty.own and len(rows) > FEW_ROWS)
+    is_whole = simultaneous and not (analysis.uncertainty.own and len(rows) > MOST_POINTS)
     estimates, errors = [], []
-    for some in blocks(max(len(rows), 1), max(len(rows), 1) if is_whole else FEW_ROWS // 4):
+    for some in blocks(max(len(rows), 1), max(len(rows), 1) if is_whole else MOST_POINTS // 4):
         estimate, factor = _difference(
             analysis, take(first, rows[some]), take(second, rows[some]), type
         )

@@ -11,9 +11,9 @@ from jaxgam.estimation import distribution
 from jaxgam.families.base import by_row
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Table, take
+from jaxgam.inference.simultaneous import MOST_POINTS
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band, normal_band
-from jaxgam.results.large_term import FEW_ROWS
 
 DRAWS = 4000  # for a band that has no formula
 BLOCK_ROWS = 1024  # whose draws are held at once
@@ -60,7 +60,7 @@ def effect_at(
     df, own, further = analysis.uncertainty.reference_df, analysis.uncertainty.own, None
     if own and own.index == index:
         rows = own.columns(analysis.study.model.terms[index].basis.matrix(x, derivative))
-        if len(estimate) <= FEW_ROWS:
+        if len(estimate) <= MOST_POINTS:
             factor = np.hstack([factor, own.factor(rows)])
         else:
             further = own.errors(rows)

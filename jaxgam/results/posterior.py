@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jaxgam.errors import check_size
 from jaxgam.estimation import stand_ins
 from jaxgam.estimation.causes import cause, untold_params
 from jaxgam.estimation.functionals import Functionals
+from jaxgam.estimation.large_questions import tested
 from jaxgam.estimation.layout import Layout, bare_layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import spans_devices
@@ -23,11 +24,11 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table
-from jaxgam.inference import eliminated, spectrum, tails
+from jaxgam.inference import eliminated, large_test, spectrum, tails
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import Equations, equations
 from jaxgam.inference.stand_ins import binding
-from jaxgam.results.large_term import LargeTerm, OwnError
+from jaxgam.results.large_term import OwnError
 from jaxgam.runtime.devices import collect, double_precision, spread
 from jaxgam.runtime.programs import FEW_SCATTERS, MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, split_rows
@@ -37,6 +38,7 @@ MAX_COVARIANCE = 6000
 
 _equations = quick_jit(equations, effort=FEW_SCATTERS)
 _eliminated = quick_jit(eliminated.covariance, effort=MOSTLY_PRODUCTS)
+_gain = quick_jit(eliminated.gain, effort=MOSTLY_PRODUCTS)
 _constrained_p_values = quick_jit(spectrum.p_values, effort=MOSTLY_PRODUCTS)
 
 
@@ -85,7 +87,8 @@ class Posterior:
     layout: Layout
     lam: np.ndarray  # in the design's units
     design: Any  # a `Covariance` whose arrays are NumPy's
-    large: LargeTerm | None = None
+    own: OwnError | None = None  # of an eliminated term
+    large: Any = None  # and its `eliminated.Large`, in NumPy
     _spectra: dict[int, tuple[spectrum.Spectrum, np.ndarray]] = field(default_factory=dict)
 
     @property
@@ -187,6 +190,9 @@ class Posterior:
             gram, signal, follow = _on_host(spectrum.marginal, *arguments)
             return _on_host(spectrum.spectrum, gram, signal, penalty[own], flat), follow
 
+    def _is_large(self, index: int) -> bool:
+        return self.own is not None and self.own.index == index
+
     def p_values(self, index: int, estimate: np.ndarray) -> tuple[float, float | None]:
         """A term's test against zero, and against its lines if it has both those and curves.
 
@@ -196,18 +202,19 @@ class Posterior:
         if not own.any():
             return np.nan, None
         chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
-        tested_lam = term.basis.tested_lam if chosen else None
-        if (large := self.large) and large.own.index == index:
-            if tested_lam:
-                large = large.at_multiples(tested_lam / self.lam[self.model.slots[index]])
-            line = np.flatnonzero(self.small_positions([index]))
-            return _on_host(large.p_values, chosen, line, self.reference_df)
+        if self._is_large(index):
+            asked, gain = tested(self.layout, index), partial(_run, _gain)
+            arguments = self.large, asked, self.lam, self.scale, self.reference_df, gain
+            whole, beyond = _on_host(large_test.p_values, *arguments)
+            return float(whole), float(beyond) if asked.line.any() else None
         if not self._penalty(index).any():
             factor = self.factor[self.model.spans[index]][own]
-            arguments = estimate[own], factor @ factor.T, self.reference_df
-            return float(_on_host(tails.wald_test, *arguments)), None
+            covariance = factor @ factor.T
+            return float(
+                _on_host(tails.wald_test, estimate[own], covariance, self.reference_df)
+            ), None
         basis = self.exact.terms[index].basis
-        if tested_lam:
+        if chosen and (tested_lam := term.basis.tested_lam):
             found, _ = self._spectrum_for(index, tested_lam * term.basis.penalty.sum(axis=0))
         else:
             found, _ = self._spectrum(index)
@@ -222,8 +229,10 @@ class Posterior:
 
     def shrinkage(self, index: int) -> np.ndarray:
         """How much a term keeps of each direction of which the data tell."""
-        if self.large and self.large.own.index == index:
-            return self.large.shrinkage(1, float(self.large.found.edf))
+        if self._is_large(index):
+            ratios = _on_host(large_test.ratios_of, self.large)
+            kept = _on_host(large_test.shrinkage, self.large, ratios, self.large.edf)
+            return kept[kept > 0]
         found, _ = self._spectrum(index)
         return 1 / (1 + np.asarray(found.ratio)[found.is_curve])
 
@@ -232,7 +241,7 @@ class Posterior:
 
         A smooth's is averaged over its own lam. A parametric or large term's is that of `factor`.
         """
-        if not self.model.terms[index].lam or (self.large and self.large.own.index == index):
+        if not self.model.terms[index].lam or self._is_large(index):
             return self.lam_factor
         chosen = self.model.chosen[self.model.slots[index]].any()
         if not (chosen and self.scale > 0 and self.model.estimated(index).any()):
@@ -243,10 +252,8 @@ class Posterior:
 
     @property
     def uncertainty(self) -> Uncertainty:
-        own = self.large.own if self.large else None
-        return Uncertainty(
-            self.functionals, self.factor, self.root.shape[1], self.reference_df, own
-        )
+        columns = self.root.shape[1]
+        return Uncertainty(self.functionals, self.factor, columns, self.reference_df, self.own)
 
 
 def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
@@ -277,7 +284,7 @@ def _summed_afresh(
         found = collect(_equations(*arguments))
     if large is None:
         return bare_layout(model, family), in_model_order(layout, found, rows)
-    return layout, found._replace(weights=found.weights[:, :rows])
+    return layout, found
 
 
 def posterior(
@@ -303,6 +310,7 @@ def posterior(
         found = _on_host(covariance, layout.design, study.family, sums, lam, held)
     else:
         found, of_large = _run(_eliminated, layout.design, study.family, sums, lam, held)
+        found = found._replace(weights=found.weights[:, : len(study.rows.y)])
     if not np.isfinite(found.root).all():
         reason = cause(study, solution) or (
             "Look for separation, or for parameters that the data cannot tell apart."
@@ -321,4 +329,4 @@ def posterior(
         of_mean = np.pad(own.of_mean, (len(found.gram), solution.theta.size))
         found = found._replace(root=np.column_stack([found.root, of_mean]))
     layout = replace(layout, design=replace(layout.design, stacks=()))
-    return Posterior(functionals, study.model, layout, lam, found, LargeTerm(own, of_large))
+    return Posterior(functionals, study.model, layout, lam, found, own, of_large)

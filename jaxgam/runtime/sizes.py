@@ -75,6 +75,11 @@ def padded_cells(cells: int) -> int:
     return max(power_of_two(cells), 8) if cells <= 512 else padded_rows(cells)
 
 
+def padded_levels(levels: int) -> int:
+    """The same for the levels of an eliminated term."""
+    return round_up(levels, max(power_of_two(levels) // (4 if levels <= 1024 else 16), 1))
+
+
 def padded_lams(lams: int) -> int:
     """The same for the smoothing parameters."""
     return round_up(lams, 4) if lams > 1 else 1

@@ -24,9 +24,11 @@ def assert_reports_as_alone(many, index, alone, labels=()):
         assert own == pytest.approx(getattr(alone, kind), rel=0.01, abs=0)
     for label in labels:
         bands = many.effect(label, simultaneous=True)
-        band = alone.effect(label, bands.x, simultaneous=True)
-        np.testing.assert_allclose(bands.se[:, index], band.se, rtol=0.01, atol=1e-12)
-        assert np.all(np.abs(bands.upper[:, index] - band.upper) <= 0.02 * band.se + 1e-12)
+        has = np.isfinite(bands.se[:, index])  # a group may lack some levels
+        assert has.mean() > 0.5
+        band = alone.effect(label, bands.x[has], simultaneous=True)
+        np.testing.assert_allclose(bands.se[has, index], band.se, rtol=0.01, atol=1e-12)
+        assert np.all(np.abs(bands.upper[has, index] - band.upper) <= 0.02 * band.se + 1e-12)
 
 
 def test_many_responses_equal_their_own_fits_and_a_bad_one_is_reported(monkeypatch):
@@ -104,6 +106,29 @@ def test_terms_with_stand_ins_are_fitted_and_reported_on_together(terms, label, 
         many = jg.gam_many(f"~ {terms}", data, responses=responses, weights=weights)
     assert not many._alone
     assert_reports_as_alone(many, 3, jg.gam(f"y ~ {terms}", each[3], weights="w"), [label])
+
+
+@pytest.mark.parametrize(
+    ("terms", "as_groups"),
+    [("z + s(x, k=120)", False), ("s(x, k=6) + fs(z, g, k=4)", True), ("s(z) + re(g)", False)],
+)
+def test_so_are_terms_that_are_eliminated(terms, as_groups, monkeypatch):
+    monkeypatch.setattr("jaxgam.formula.study.LARGE_TERM", 12)
+    monkeypatch.setattr("jaxgam.formula.smooths.LARGE_TERM", 12)
+    rng = np.random.default_rng(7)
+    data = pd.DataFrame(rng.random((300, 2)), columns=["x", "z"]).assign(g=np.arange(300) % 15)
+    signal = 0.4 * np.sin(5 * data.x) + rng.normal(0, 0.3, 15)[data.g]
+    responses = signal.to_numpy()[:, None] + rng.normal(size=(300, 3))
+    each = [data.assign(y=responses[:, i], id=i) for i in range(3)]
+    if as_groups:  # the last has fewer levels, and is padded
+        each[2] = each[2].query("g < 11")
+        many = jg.gam_many(f"y ~ {terms}", pd.concat(each), by="id")
+    else:
+        many = jg.gam_many(f"~ {terms}", data, responses=responses)
+    alone = jg.gam(f"y ~ {terms}", each[2])
+    assert alone._analysis.study.large is not None
+    assert not many._alone
+    assert_reports_as_alone(many, 2, alone, alone.terms[-1:])
 
 
 def test_responses_that_need_more_knots_get_them_together():

@@ -118,6 +118,29 @@ def test_at_a_given_lam_effects_quantiles_and_bootstrap_bands_agree(term):
         np.testing.assert_allclose(ask(fit).upper, ask(dense).upper, atol=1e-3)
 
 
+def test_a_path_has_the_df_of_dense_algebra_from_no_penalty_up(always_together):
+    grid = {"re(g)": [0, 0.5, 20, np.inf]}
+    with eliminating(30):
+        path = jg.gam("y ~ x + re(g)", DATA).path(grid)
+        found = path.df_residual
+    lines = np.column_stack([np.ones(500), DATA.x])
+    columns = np.hstack([lines, np.eye(50)[DATA.g]])
+
+    def trace(lam):
+        gram = columns.T @ columns
+        return np.trace(np.linalg.solve(gram + np.diag([0, 0, *[lam] * 50]), gram))
+
+    np.testing.assert_allclose(500 - found, [51, trace(0.5), trace(20), 2], atol=1e-4)
+
+
+def test_nearby_numbers_of_levels_share_their_programs(compilations):
+    with eliminating(30):
+        jg.gam("y ~ x + re(g)", DATA).summary()
+        compilations.clear()
+        jg.gam("y ~ x + re(g)", DATA.query("g > 0")).summary()
+    assert compilations == []
+
+
 def test_backfitting_and_a_batch_give_the_same_fit():
     formula = "~ s(x, k=40) + fs(z, h, k=4)"
     direct = jg.gam(f"y {formula}", DATA)
