@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 
 _PAIRS = {count: np.triu_indices(count) for count in range(1, 7)}  # of the nonzeros in a row
 
@@ -59,31 +60,43 @@ class LocalRows:
         return np.bincount(self.places.ravel(), (values[:, None] * self.values).ravel(), self.size)
 
     @cached_property
-    def _pairs(self) -> sparse.csc_array:
-        """From the rows' weights to the bands."""
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair of a row's nonzeros, its place in the bands and its product."""
         first, second = _PAIRS[self.places.shape[1]]
         left, right = self.places[:, first], self.places[:, second]
         products = self.values[:, first] * self.values[:, second]
         if self.size < self.places.shape[1]:  # on so small a circle, a row meets itself
             products *= 1 + ((left == right) & (first != second))
-        cells = np.minimum(left, right) * self.width + np.abs(left - right)
-        starts = np.arange(0, cells.size + 1, len(first), dtype=cells.dtype)
+        return np.minimum(left, right) * self.width + np.abs(left - right), products
+
+    @cached_property
+    def _to_bands(self) -> sparse.csc_array:
+        """From the rows' weights."""
+        cells, products = self._pairs
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=cells.dtype)
         shape = self.size * self.width, len(cells)
         return sparse.csc_array((products.ravel(), cells.ravel(), starts), shape=shape)
 
     def grams(self, weights: np.ndarray) -> np.ndarray:
         """The bands of XᵀWX for each row of weights: (fits, size, width)."""
-        return (self._pairs @ weights.T).T.reshape(len(weights), self.size, self.width)
+        (cells, products), size = self._pairs, self.size * self.width
+        if len(weights) == 1:  # a sparse matrix would take longer to make
+            sums = np.bincount(cells.ravel(), (weights.T * products).ravel(), size)
+        else:
+            sums = (self._to_bands @ weights.T).T
+        return sums.reshape(len(weights), self.size, self.width)
 
 
 def factored(bands: np.ndarray, ridge: float = 1e-13) -> np.ndarray:
     """The Cholesky factors of (fits, size, width) bands, as one block diagonal banded matrix."""
     bands = bands.reshape(-1, bands.shape[-1]).T.copy("F")
     bands[0] += ridge * bands[0] + 1e-200
-    return linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+    factor, failed = lapack.dpbtrf(bands, lower=True, overwrite_ab=True)
+    if failed:
+        raise np.linalg.LinAlgError("The banded normal equations are not positive definite.")
+    return factor
 
 
 def solved(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """The solution for each row of rhs, by its own block of the factor."""
-    flat = linalg.cho_solve_banded((factor, True), rhs.ravel(), check_finite=False)
-    return flat.reshape(rhs.shape)
+    return lapack.dpbtrs(factor, rhs.ravel(), lower=True)[0].reshape(rhs.shape)

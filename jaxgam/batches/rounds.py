@@ -1,6 +1,7 @@
 """Fitting the members of `gam_many` a cohort at a time, and again where they need other knots."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,10 +16,13 @@ from jaxgam.estimation import knots, screen
 from jaxgam.estimation.estimate import KNOT_ROUNDS
 from jaxgam.estimation.members import fit_members, usable
 from jaxgam.estimation.plans import Options
+from jaxgam.estimation.solution import Solution
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
-from jaxgam.runtime import sizes
+from jaxgam.runtime import sizes, threads
+
+WAITING_ROWS = 2_000_000  # in all, of the members that wait for a review
 
 
 class _Fitted(NamedTuple):
@@ -32,6 +36,14 @@ class _Earlier(NamedTuple):
 
     status: int
     grew: bool
+
+
+class _Reviewed(NamedTuple):
+    cohort: Cohort
+    position: int
+    status: int
+    study: Study  # a group's own, or that of all the responses
+    found: knots.Review
 
 
 @dataclass
@@ -59,39 +71,59 @@ def fit_cohorts(planned: list[Cohort], options: Options, count: int) -> Outcome:
     outcome = Outcome(Findings.empty(count))
     earlier: dict[int, _Earlier] = {}
     for _ in range(1 + KNOT_ROUNDS):
-        fitted = [_accepted(one, earlier) for one in _fit_round(planned, options)]
-        outcome.drop([i for one in fitted for i in one.cohort.positions if i in earlier])
         asking: dict[Hashable, Cohort] = {}
-        for cohort, figures, in_doubt in fitted:
-            outcome.cohorts += [cohort] * bool(len(cohort))
-            outcome.findings.record(cohort.positions, figures)
-            for slot in np.flatnonzero(in_doubt).tolist():
-                position, fit = int(cohort.positions[slot]), cohort.member(slot, options)
-                retry = position not in earlier or earlier[position].grew
-                terms, outcome.doubts[position] = knots.review(fit.study, fit.solution, retry)
-                if terms != fit.study.model.terms:
-                    joined = _join(asking, cohort, fit.study, terms, position)
-                    grew = knots.grew(fit.study.model, joined.study.model)
-                    earlier[position] = _Earlier(fit.solution.status, grew)
+        for cohort, position, status, study, found in _reviewed(planned, options, earlier, outcome):
+            outcome.doubts[position] = found.doubts
+            if found.terms != study.model.terms:
+                joined = _join(asking, cohort, study, found.terms, position)
+                earlier[position] = _Earlier(status, knots.grew(study.model, joined.study.model))
         planned = []
         for one in asking.values():
-            company = (
-                len(one)
-                if one.responses is not None
-                else len(asking) * (not is_staged(one.study, options))
-            )
-            if company < sizes.FEWEST_TOGETHER:
+            if _company(one, len(asking), options) < sizes.FEWEST_TOGETHER:
                 outcome.apart += one.positions.tolist()
             else:
                 planned.append(one)
     return outcome
 
 
+def _reviewed(
+    planned: list[Cohort], options: Options, earlier: dict[int, _Earlier], outcome: Outcome
+) -> list[_Reviewed]:
+    """Fit a round into the outcome. Members in doubt are reviewed while the next are fitted."""
+
+    def review(cohort: Cohort, position: int, study: Study, solution: Solution) -> _Reviewed:
+        found = knots.review(study, solution, position not in earlier or earlier[position].grew)
+        kept = study if cohort.responses is None else cohort.study
+        return _Reviewed(cohort, position, solution.status, kept, found)
+
+    with threads.helper() as helper:
+        reviews: list[Future[_Reviewed]] = []
+        for fitted in _fit_round(planned, options):
+            cohort, figures, in_doubt = _accepted(fitted, earlier)
+            outcome.drop([i for i in cohort.positions if i in earlier])
+            outcome.cohorts += [cohort] * bool(len(cohort))
+            outcome.findings.record(cohort.positions, figures)
+            most_waiting = 1 + WAITING_ROWS // len(cohort.study.rows.y)
+            for slot in np.flatnonzero(in_doubt).tolist():
+                if len(reviews) >= most_waiting:
+                    reviews[-most_waiting].result()
+                fit = cohort.fit_of(slot)  # its program would queue behind the next members'
+                reviews.append(helper.submit(review, cohort, int(cohort.positions[slot]), *fit))
+        return [one.result() for one in reviews]
+
+
+def _company(cohort: Cohort, cohorts: int, options: Options) -> int:
+    """How many members might share its programs, when so many cohorts ask for other knots."""
+    if cohort.responses is not None:
+        return len(cohort)
+    return 0 if is_staged(cohort.study, options) else cohorts
+
+
 def _join(
-    asking: dict[Hashable, Cohort], old: Cohort, own: Study, terms: Sequence[Term], position: int
+    asking: dict[Hashable, Cohort], old: Cohort, study: Study, terms: Sequence[Term], position: int
 ) -> Cohort:
     """Put a member in the cohort for the knots that it asks for; a group is alone in its."""
-    key, study = (position, own) if old.responses is None else (_knots_of(terms), old.study)
+    key = position if old.responses is None else _knots_of(terms)
     if key not in asking:
         asking[key] = Cohort(study.with_terms(terms), np.zeros(0, int), old.responses)
     asking[key] = replace(asking[key], positions=np.append(asking[key].positions, position))
@@ -118,15 +150,18 @@ def _accepted(fitted: _Fitted, earlier: dict[int, _Earlier]) -> _Fitted:
 def _fit_round(planned: list[Cohort], options: Options) -> Iterator[_Fitted]:
     for pack in fitted_packs([one for one in planned if one.responses is None], options):
         yield from _examined(pack, reviews=True)
-    for cohort in (one for one in planned if one.responses is not None):
-        study = cohort.study
-        members = fit_members(study, options, cohort.differences, len(cohort))
-        cohort = replace(cohort, estimates=members)
+    for whole in (one for one in planned if one.responses is not None):
+        study = whole.study
         reviews = any(term.growable for term in study.model.terms)
-        if cohort.compiles:
-            yield from _examined(on_one_design(cohort), reviews)
-        else:
-            yield _Fitted(cohort, {}, solved(members.status) & reviews)
+        parts = sizes.parts_of_run(len(whole), len(study.rows.y)) if reviews else 1
+        for positions in np.array_split(whole.positions, parts):
+            cohort = replace(whole, positions=positions)
+            members = fit_members(study, options, cohort.differences, len(cohort))
+            cohort = replace(cohort, estimates=members)
+            if cohort.compiles:
+                yield from _examined(on_one_design(cohort), reviews)
+            else:
+                yield _Fitted(cohort, {}, solved(members.status) & reviews)
 
 
 def _examined(pack: Pack, reviews: bool) -> Iterator[_Fitted]:

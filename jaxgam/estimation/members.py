@@ -23,6 +23,7 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.runtime import sizes
 from jaxgam.runtime.threads import one_blas_thread
+from jaxgam.smoothers.penalized import Dense
 
 # From members' indices to the fields of `Inputs` in which they differ, with the members first.
 # "copies" holds, by the position of a random effect, how many levels each of its own stands for.
@@ -141,10 +142,16 @@ def batch_layout(
     design = layout.design
     if shares:
         return layout.unbinned()
-    if solver == "direct" and not design.scatters and sizes.fits_paired(rows, design.free.size):
-        stacks = (replace(stack, smoother=stack.smoother.paired()) for stack in design.stacks)
-        design = replace(design, stacks=tuple(stacks))
-    return replace(layout, design=design)
+    if solver != "direct" or design.scatters or study.family.serial:
+        return layout
+    if sizes.fits_paired(rows, design.free.size):
+        return _with_each(layout, Dense.paired)
+    return _with_each(layout, Dense.with_transposed) if sizes.fits_twice(rows) else layout
+
+
+def _with_each(layout: Layout, change: Callable[[Dense], Dense]) -> Layout:
+    stacks = tuple(replace(one, smoother=change(one.smoother)) for one in layout.design.stacks)
+    return replace(layout, design=replace(layout.design, stacks=stacks))
 
 
 def _shares_hessian(study: Study, stage: Stage, differences: Differences, base: Base) -> bool:

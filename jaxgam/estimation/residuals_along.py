@@ -1,7 +1,7 @@
 """A fit's residuals along one spline's variable: whether they hold a pattern, and of what kind."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -254,21 +254,28 @@ def _near_means(values: np.ndarray) -> np.ndarray:
 
 def _typical(ratios: np.ndarray) -> float:
     """The mean of ratios like χ² on 1 df, unless it is owed to a few bins or to one region."""
-    regions = sorted(np.array_split(ratios, REGIONS), key=np.mean)
+    regions = sorted(np.array_split(ratios, REGIONS), key=lambda part: part.sum() / len(part))
     rest = np.sort(np.concatenate(regions[:-1]))
     trimmed = rest[: int(TRIMMED_SHARE * len(rest))].mean() / TRIMMED_MEAN
     return float(min(ratios.mean(), TRIMMED_MARGIN * trimmed))
+
+
+@lru_cache(maxsize=8)
+def _rich_splines(values: bytes, size: int) -> LocalRows:
+    """The responses of a batch share their x, and so these."""
+    x = np.frombuffer(values)
+    # Between a few quantiles the knots are even, since chance gaps would let a wave through.
+    coarse = quantile_knots(x, size // EVEN_KNOTS + 2)
+    places = np.linspace(0, len(coarse) - 1, size - RICH_DEGREE + 1)
+    knots = np.pad(np.interp(places, np.arange(len(coarse)), coarse), RICH_DEGREE, "edge")
+    return LocalRows.of_splines(x, knots, RICH_DEGREE)
 
 
 def _about_rich_spline(
     pools: Pools, response: np.ndarray, bins: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scores that an unpenalized spline leaves, and the variances of their sums by bin."""
-    # Between a few quantiles the knots are even, since chance gaps would let a wave through.
-    coarse = quantile_knots(pools.x, size // EVEN_KNOTS + 2)
-    places = np.linspace(0, len(coarse) - 1, size - RICH_DEGREE + 1)
-    knots = np.pad(np.interp(places, np.arange(len(coarse)), coarse), RICH_DEGREE, "edge")
-    columns = LocalRows.of_splines(pools.x, knots, RICH_DEGREE)
+    columns = _rich_splines(pools.x.tobytes(), size)
     factor = factored(columns.grams(pools.weights[None]), ridge=1e-10)
     left = response - pools.weights * columns.evaluate(solved(factor, columns.transpose(response)))
 

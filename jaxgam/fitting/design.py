@@ -141,7 +141,7 @@ class Design:
 
         def of(smoother: Any) -> Any:
             if isinstance(smoother, Dense):
-                return replace(smoother, columns=jax.vmap(filter)(smoother.columns), pairs=None)
+                return replace(smoother, columns=jax.vmap(filter)(smoother.columns))
             return replace(smoother, values=jax.vmap(filter)(smoother.values))
 
         return replace(

@@ -32,6 +32,8 @@ MOSTLY_PRODUCTS = {**FEW_SCATTERS, "xla_backend_optimization_level": 1}
 SMALL_MEMBERS = {
     **FULL,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    # The library is quick at products, but slow at the sums that XLA would fuse with them.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # The settings that change what a function traces to, and that a `with` block can change.
 _SETTINGS = (

@@ -12,6 +12,7 @@ BINNED_ROWS = 50_000  # from here on, cross products between terms come from bin
 ROW_CHUNK = 8192  # rows that a CPU's cache holds
 LONG_FIT = 250_000  # rows, from which faster code repays a slower compile for any model
 LONG_RUN = 1_000_000  # members × rows, from which faster code repays a slower compile
+MOST_PARTS = 8  # each of them a long run
 FEWEST_TOGETHER = 8  # like members; fewer take less time one by one than a program to compile
 FEWEST_GROUP_ROWS = 128
 STACKED_CELLS = 2**24  # numbers in the designs of the groups that are laid out at one time
@@ -58,6 +59,12 @@ def shared_rows(rows: list[int]) -> list[int]:
         larger = size if repays else larger
         padded[padded == size] = larger
     return padded.tolist()
+
+
+def parts_of_run(members: int, rows: int) -> int:
+    """Into how many a batch is cut, for the host to work on one while the next is fitted."""
+    fewest = max(-(-LONG_RUN // rows), CPU_CHUNK)
+    return int(np.clip(members // fewest, 1, MOST_PARTS))
 
 
 def fewest_together(backfitted: bool) -> int:
@@ -107,6 +114,11 @@ def most_distinct_rows(rows: int, columns: int) -> int:
 def fits_paired(rows: int, columns: int) -> bool:
     """Whether a batch is faster with the product of each pair of columns made in advance."""
     return max(rows, 1024) * columns**2 <= PAIRED_CELLS
+
+
+def fits_twice(rows: int) -> bool:
+    """Whether a batch is faster with its matrix held both ways round."""
+    return rows <= SMALL_MEMBER and cpu_plan()
 
 
 def row_chunk(rows: int) -> int:

@@ -41,6 +41,16 @@ def chunk_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(chunk_threads())
 
 
+@contextmanager
+def helper() -> Iterator[ThreadPoolExecutor]:
+    """A thread for the host's work, while this one waits for programs."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        yield pool
+    finally:  # after an error or an interrupt, nobody waits for what is left
+        pool.shutdown(cancel_futures=True)
+
+
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController()

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -163,6 +164,7 @@ class Dense(Penalized):
     penalty: Array
     n_lines: int = static()
     pairs: Array | None = None  # (pairs, n): the product of each pair of columns
+    transposed: Array | None = None  # (size, n): a copy, by which a CPU multiplies faster
 
     def evaluate(self, coef: Array) -> Array:
         return self.columns @ coef
@@ -171,12 +173,23 @@ class Dense(Penalized):
         return values @ self.columns
 
     def gram(self, weights: Array) -> Array:
+        if self.transposed is not None:
+            return self._gram_by_transposed(weights)
         if self.pairs is None:
             return weighted_gram(self.columns, weights)
         index = np.zeros((self.size, self.size), np.int32)
         index[np.triu_indices(self.size)] = np.arange(len(self.pairs))
         spread: Any = np.eye(len(self.pairs), dtype=weights.dtype)[np.maximum(index, index.T)]
         return spread @ (self.pairs @ weights)  # a gather's derivative would be a slow scatter
+
+    def _gram_by_transposed(self, weights: Array) -> Array:
+        """Its derivative is faster without the copy."""
+        gram = jax.custom_jvp(lambda weights: self.transposed * weights @ self.columns)
+        gram.defjvps(lambda change, *_: weighted_gram(self.columns, change))
+        return gram(weights)
+
+    def with_transposed(self) -> "Dense":
+        return replace(self, transposed=self.columns.mT.copy())
 
     def paired(self) -> "Dense":
         """With `pairs`, which make the Gram matrix of a few columns one product with a vector."""
