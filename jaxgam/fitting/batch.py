@@ -79,7 +79,7 @@ def run_on(job: Job, task: Task, shared: Any, own: Any, count: int, work: int = 
     effort = programs.MOSTLY_PRODUCTS if plain else programs.FULL
     if max(work, count * design.rows) >= sizes.LONG_RUN:
         small = design.rows <= sizes.SMALL_MEMBER and design.lam.dtype == np.float64
-        effort = programs.SMALL_MEMBERS if small and task.factors else programs.FULL
+        effort = programs.SMALL_MEMBERS if small else programs.FULL
         task = replace(task, long=True)
     width = design.free.size if task.factors and not design.scatters else LEAN_WIDTH
     return run_members(task, shared, own, count, design.rows * width * len(design.constant), effort)
