@@ -63,7 +63,7 @@ def accelerator_plan() -> Iterator[list[Seen]]:
 
 
 def batches() -> dict[str, Callable[[], np.ndarray]]:
-    """At the benchmark's sizes. Each gives numbers on the scale of the predictor, or p-values."""
+    """At the benchmark's sizes, where it has the kind. Each gives predictors or p-values."""
     data, (x, counts, _) = simulate.additive(2000, 4, 0)[0], simulate.counts(5000, 0)
     fit, stores = jg.gam(simulate.smooths(4), data, family="binomial"), simulate.groups(3000, 0)[0]
     rough = simulate.additive(1000, 2, 0, "gaussian")[0]
@@ -71,7 +71,12 @@ def batches() -> dict[str, Callable[[], np.ndarray]]:
 
     def many(formula: str, table: Any, **options: Any) -> np.ndarray:
         found = jg.gam_many(formula, table, **options)
-        return np.append(found.p_values["s(x)"], found.effect("s(x)", [0.5]).upper)
+        bands = found.effect(next(iter(found.edf)), [0.5])
+        return np.concatenate([*found.p_values.values(), *bands.upper])
+
+    def of_others(formula: str, members: int = 5000) -> np.ndarray:
+        table = {"x": x, "row": np.arange(1000), "g": np.arange(1000) % 300}
+        return many(formula, table, responses=np.log1p(counts[:members].T))
 
     def of_counts(formula: str) -> np.ndarray:
         return many(formula, {"x": x}, responses=counts.T, family="negative_binomial")
@@ -83,6 +88,12 @@ def batches() -> dict[str, Callable[[], np.ndarray]]:
         "responses": lambda: of_counts("~ s(x, k=10)"),
         "default_k": lambda: of_counts("~ s(x)"),
         "groups": lambda: many("y ~ s(x)", stores, by="group"),
+        "large_term": lambda: of_others("~ s(x, k=10) + re(g)"),
+        "many_knots": lambda: of_others("~ s(x, k=300)", 1000),
+        "serial": lambda: of_others("~ s(x, k=10) + ar1(row)"),
+        "local_smoother": lambda: of_others("~ lo(x)", 200),
+        "shape": lambda: of_others("~ s(x, k=10, shape='increasing')", 1000),
+        "exact_spline": lambda: of_others("~ s(x, k='all')", 200),
         "path": lambda: fit.path(grid).gcv,
         "cross_validation": lambda: fit.cross_validate(10, lam=grid).mean,
         "local_likelihood": lambda: jg.local_likelihood("y ~ x0", data, family="binomial").fitted,

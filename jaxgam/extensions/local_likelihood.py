@@ -15,7 +15,7 @@ from jaxgam.errors import check_choice, check_level
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import fit_members, report_failures
 from jaxgam.estimation.plans import Options
-from jaxgam.families.base import by_row
+from jaxgam.families.base import Family, by_row
 from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.fitting.batch import Members
 from jaxgam.fitting.state import solved
@@ -26,6 +26,7 @@ from jaxgam.formula.parse import parse
 from jaxgam.formula.reading import callers_variables, read_study
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS
+from jaxgam.formula.variables import Variable
 from jaxgam.results.band import Band
 from jaxgam.results.drawing import name_axes, panels
 from jaxgam.runtime.threads import one_blas_thread
@@ -184,45 +185,14 @@ def local_likelihood(
     """
     frame, family, context = Frame(data), as_family(family), callers_variables(context)
     check_choice(kernel, KERNELS, "kernel")
-    if span is not None and bandwidth is not None:
-        raise ValueError("Give span or bandwidth, not both.")
-    span = 0.5 if span is None and bandwidth is None else span
-    if not 0 < (span or bandwidth or 0) < np.inf or degree not in (0, 1, 2):
-        raise ValueError("span and bandwidth must be positive, and degree 0, 1 or 2.")
-    parsed = parse(formula, frame.names)
-    keys = [term[0] for term in parsed.terms]
-    if (
-        parsed.response is None
-        or len(keys) not in (1, 2)
-        or sum(map(len, parsed.terms)) > len(keys)
-    ):
-        raise ValueError(f"Local likelihood takes 'y ~ x' or 'y ~ x + z', not {formula!r}.")
-    if not family.has_intercept and (degree == 0 or len(keys) > 1):
-        raise ValueError(f"{family.name} has no intercept: use one variable, and degree 1 or 2.")
-
-    def read(terms: list[str]) -> Study:
-        extras = [f"offset({one})" for one in parsed.offsets]
-        extras += [f"strata({one})" for one in parsed.strata]
-        formulas = [f"{parsed.response} ~ {' + '.join([*terms, *extras])}"]
-        formulas += [f"~ {' + '.join(terms)}"] * ((family.predictors or 1) - 1)
-        formulas = list(map(unescape, formulas))
-        return read_study(formulas, frame, family, context, weights, offset, missing)
-
-    powers = [f"poly({key}, {max(degree, 1)})" for key in keys]
-    study = read([*powers, *[f"poly({keys[0]}):poly({keys[-1]})"] * (degree * len(keys) == 4)])
+    span = _checked_span(span, bandwidth, degree)
+    keys, formulas = _polynomial(formula, frame, family, degree)
+    study = read_study(formulas, frame, family, context, weights, offset, missing)
     if degree == 0:
         study = study.with_terms([term for term in study.model.terms if not term.inputs])
     study, variables = with_checked_family(study), [study.encoding.variables[key] for key in keys]
     x = np.column_stack([study.rows.table[key] for key in keys])
-    if at is None:
-        axes = np.linspace(x.min(axis=0), x.max(axis=0), 100 if len(keys) == 1 else 20).T
-        targets = np.column_stack([one.ravel() for one in np.meshgrid(*axes, indexing="ij")])
-    else:
-        columns = [np.atleast_1d(at)] if len(keys) == 1 else np.reshape(at, (-1, 2)).T
-        pairs = zip(variables, columns, strict=True)
-        targets = np.column_stack([one.encode(read_column(c, "at")) for one, c in pairs])
-        if np.isnan(targets).any() or not len(targets):
-            raise ValueError("at is empty, or has a missing or infinite value.")
+    targets = _grid(x) if at is None else _read_targets(at, variables)
     unit = [robust_spread(one) if span else 1 for one in x.T]
     near = Neighbourhoods(x / unit, targets / unit, kernel, span, bandwidth)
 
@@ -239,3 +209,48 @@ def local_likelihood(
     table = dict(zip(keys, targets.T, strict=True)) | {ROWS: np.zeros(len(targets))}
     shown = variables[0].decode(targets[:, 0]) if len(keys) == 1 else targets
     return LocalFit(shown, study, members, near, table)
+
+
+def _checked_span(span: float | None, bandwidth: float | None, degree: int) -> float | None:
+    if span is not None and bandwidth is not None:
+        raise ValueError("Give span or bandwidth, not both.")
+    span = 0.5 if span is None and bandwidth is None else span
+    if not 0 < (span or bandwidth or 0) < np.inf or degree not in (0, 1, 2):
+        raise ValueError("span and bandwidth must be positive, and degree 0, 1 or 2.")
+    return span
+
+
+def _polynomial(
+    formula: str, frame: Frame, family: Family, degree: int
+) -> tuple[list[str], list[str]]:
+    """The formula's variables, and a formula for each predictor with their powers."""
+    parsed = parse(formula, frame.names)
+    keys = [term[0] for term in parsed.terms]
+    has_interactions = any(len(term) > 1 for term in parsed.terms)
+    if parsed.response is None or len(keys) not in (1, 2) or has_interactions:
+        raise ValueError(f"Local likelihood takes 'y ~ x' or 'y ~ x + z', not {formula!r}.")
+    if not family.has_intercept and (degree == 0 or len(keys) > 1):
+        raise ValueError(f"{family.name} has no intercept: use one variable, and degree 1 or 2.")
+
+    terms = [f"poly({key}, {max(degree, 1)})" for key in keys]
+    if degree == len(keys) == 2:
+        terms.append(f"poly({keys[0]}):poly({keys[1]})")
+    extras = [f"offset({one})" for one in parsed.offsets]
+    extras += [f"strata({one})" for one in parsed.strata]
+    formulas = [f"{parsed.response} ~ {' + '.join([*terms, *extras])}"]
+    formulas += [f"~ {' + '.join(terms)}"] * ((family.predictors or 1) - 1)
+    return keys, list(map(unescape, formulas))
+
+
+def _grid(x: np.ndarray) -> np.ndarray:
+    axes = np.linspace(x.min(axis=0), x.max(axis=0), 100 if x.shape[1] == 1 else 20).T
+    return np.column_stack([one.ravel() for one in np.meshgrid(*axes, indexing="ij")])
+
+
+def _read_targets(at: ArrayLike, variables: list[Variable]) -> np.ndarray:
+    columns = [np.atleast_1d(at)] if len(variables) == 1 else np.reshape(at, (-1, 2)).T
+    pairs = zip(variables, columns, strict=True)
+    targets = np.column_stack([one.encode(read_column(column, "at")) for one, column in pairs])
+    if np.isnan(targets).any() or not len(targets):
+        raise ValueError("at is empty, or has a missing or infinite value.")
+    return targets

@@ -1,35 +1,19 @@
-"""A model: its terms, which of their columns are identifiable, and its value at any rows."""
+"""A model: its terms, where their coefficients are, and its value at any rows."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from jaxgam.bases.base import blocks, scaled
-from jaxgam.errors import MAX_CELLS, MAX_COLUMNS, check_size, suggest
+from jaxgam.errors import suggest
+from jaxgam.formula.aliasing import Aliasing, identify
 from jaxgam.formula.terms import ROWS, Term
-from jaxgam.formula.variables import Table, take
+from jaxgam.formula.variables import Table
 
-_SAMPLE = 256
 _ROUNDING = 1e-8  # in a relation between columns that each have a mean square near 1
-
-
-@dataclass(frozen=True, eq=False)
-class Aliasing:
-    """One predictor's unpenalized columns, sorted into those kept and those aliased.
-
-    Positions are in the model's coefficients.
-    """
-
-    kept: np.ndarray  # the parametric ones come first
-    aliased: np.ndarray
-    alias: np.ndarray  # each aliased column, in terms of the kept ones
-    constant: np.ndarray  # the constant, as nearly as the kept ones can make it
-    whitening: np.ndarray  # makes the kept parametric columns orthonormal
 
 
 class SharedLines(NamedTuple):
@@ -54,7 +38,8 @@ class Model:
     def of(cls, terms: list[Term] | tuple[Term, ...], table: Table) -> "Model":
         model = cls(tuple(terms), ())
         count = 1 + max(term.predictor for term in terms)
-        return replace(model, aliasing=tuple(_identify(model, k, table) for k in range(count)))
+        each = ([pair for pair in model if pair[0].predictor == k] for k in range(count))
+        return replace(model, aliasing=tuple(identify(own, table) for own in each))
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -184,87 +169,3 @@ class Model:
         return np.concatenate(
             [term.transpose(table, values[term.predictor]) for term in self.terms]
         )
-
-
-class _Columns(NamedTuple):
-    term: Term
-    positions: np.ndarray
-    first: int
-
-
-def _identify(model: Model, predictor: int, table: Table) -> Aliasing:
-    """Keep each unpenalized column unless those before it span it, as R does."""
-    parts, constants = [], []
-    for term, span in sorted(model, key=lambda pair: not pair[0].parametric):
-        if term.predictor == predictor:
-            first = int(term.basis.has_constant and term.by is None)
-            constants += [span.start] * first
-            parts.append(_Columns(term, span.start + np.arange(first, term.basis.n_lines), first))
-    positions = np.concatenate([part.positions for part in parts])
-    rows, count = len(table[ROWS]), len(positions)
-    parametric = sum(len(part.positions) for part in parts if part.term.parametric)
-    check_size(parametric, MAX_COLUMNS, "Parametric columns", "Use re(...) for large factors.")
-    check_size(
-        rows * parametric, MAX_CELLS, "Rows × parametric columns", "Use re(...) for large factors."
-    )
-    needed = count - sum(one.level is not None and one.basis.has_constant for one, _, _ in parts)
-    if rows < needed:
-        raise ValueError(
-            f"The model has {needed} unpenalized coefficients but only {rows} rows (n_samples = "
-            f"{rows}). Use fewer terms, or more rows."
-        )
-
-    def columns(rows: slice) -> np.ndarray:
-        some = take(table, rows)
-        lines = [
-            scaled(term.basis.lines(term.covariates(some))[:, first:], term.scale(some))
-            for term, _, first in parts
-        ]
-        return np.hstack([*lines, np.ones((len(some[ROWS]), 1))])
-
-    # Centring first keeps a column such as a timestamp from looking like the intercept.
-    sample = columns(slice(None, None, max(rows // max(_SAMPLE, 20 * count), 1)))
-    intercept = not parts[0].term.inputs
-    centre = sample.mean(axis=0) * intercept
-    centre[[0, -1]] = 0
-    triangle: Any = np.linalg.qr(sample - centre, "r")
-    kept = _independent(triangle[:, :-1], centre[:-1] * np.sqrt(len(sample)))
-    seen = len(sample)
-    if seen < rows and not (intercept and kept.all()):  # the sample may have missed rare values
-        triangle, seen = triangle[:0], rows
-        for some in blocks(rows):
-            triangle = np.linalg.qr(np.vstack([triangle, columns(some) - centre]), "r")
-        kept = _independent(triangle[:, :-1], centre[:-1] * np.sqrt(rows))
-
-    rotation, root = np.linalg.qr(triangle[:, :-1][:, kept])
-    signs = np.sign(np.diagonal(root))
-    rotation, root = rotation * signs, root * signs[:, None]
-    whitening = linalg.solve_triangular(root, np.eye(len(root)), check_finite=False)
-    others = np.append(~kept, True)
-    alias = whitening @ rotation.T @ triangle[:, others]
-    if intercept:  # back from the centred columns to the columns themselves
-        alias[0] += centre[others] - centre[:-1][kept] @ alias
-        whitening[0] -= centre[:-1][kept] @ whitening
-        alias[:, -1] = np.eye(len(alias))[0]
-    size = int(kept[:parametric].sum())
-    return Aliasing(
-        positions[kept],
-        np.concatenate([positions[~kept], constants]).astype(int),
-        np.hstack([alias[:, :-1], np.repeat(alias[:, -1:], len(constants), axis=1)]),
-        alias[:, -1],
-        whitening[:size, :size] * np.sqrt(seen),
-    )
-
-
-def _independent(triangle: np.ndarray, removed: np.ndarray) -> np.ndarray:
-    """Which columns are not spanned by those before them."""
-    limits = 1e-7 * np.linalg.norm(triangle, axis=0) + 1e-14 * np.abs(removed)
-    if len(triangle) >= len(limits) and np.all(np.abs(np.diagonal(triangle)) > limits):
-        return np.ones(len(limits), bool)
-    kept, basis, rank = np.zeros(len(limits), bool), np.zeros((len(limits), len(triangle))), 0
-    for j, column in enumerate(triangle.T):
-        for _ in range(2):
-            column = column - basis[:rank] @ column @ basis[:rank]
-        if (length := np.linalg.norm(column)) > limits[j]:
-            kept[j], basis[rank], rank = True, column / length, rank + 1
-    return kept

@@ -72,22 +72,13 @@ def read_study(
     outcomes = _response_sources(first.response, family) if with_response else []
     response = _label(first.response or "") if outcomes else ""
 
-    sources = list(dict.fromkeys([*outcomes, *(source for source, _ in needs)]))
-    # A likelihood of the user's may take a censored response, with no end to some intervals.
-    bounds = set(outcomes) - {source for source, _ in needs}
-    bounds = bounds if len(outcomes) > 1 and base_of(family).is_users else set()
+    sources, bounds = _sources(outcomes, needs, family)
     values = _evaluate(sources, bounds, frame, context, weights, offset, missing)
     family, y, prior = _read_response(family, values, outcomes, first.strata, response)
     used = values.complete & (prior > 0)
 
     variables, table = _encode(needs, values.columns, used)
-    offsets = [list(predictor.parsed.offsets) for predictor in predictors]
-    if values.offset is not None:
-        name = ARRAY_OFFSET + (offset if isinstance(offset, str) else "")
-        table[name] = values.offset
-        offsets[0].append(name)
-        if isinstance(offset, str):
-            variables[name] = Variable(escape_name(offset), "number")
+    given_offset = _add_offset(offset, values.offset, variables, table)
     everything = Rows(table, y, prior)
     # Both copy, so later changes to the caller's arrays cannot reach the fit.
     rows = everything.copy() if used.all() else everything.take(used)
@@ -96,8 +87,10 @@ def read_study(
     notes += [note for call in _calls(predictors) for note in call.notes]
     if errors := predictors[0].errors:
         family = with_serial_errors(family, errors, variables, rows.table, notes)
-    predictors += _implied_predictors(family, predictors)
-    offsets += [[]] * (len(predictors) - len(offsets))
+    implied = _implied_predictors(family, predictors)
+    offsets = [(*first.offsets, *given_offset), *(one.parsed.offsets for one in predictors[1:])]
+    offsets += [()] * len(implied)
+    predictors += implied
     terms = _terms(predictors, variables, rows, family, notes)
     # With a line for each row or more, only a penalty on the lines makes the model estimable.
     if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
@@ -123,6 +116,35 @@ def read_study(
     if select:
         study = study.with_terms([term.shrunk() for term in study.model.terms])
     return with_dense_splines(study, study.large)
+
+
+def _sources(
+    outcomes: list[str], needs: list[tuple[str, str]], family: Family
+) -> tuple[list[str], set[str]]:
+    """All that is read from the data, and those of them that may be infinite.
+
+    A likelihood of the user's may take a censored response, with no end to some intervals.
+    """
+    of_terms = [source for source, _ in needs]
+    may_be_censored = len(outcomes) > 1 and base_of(family).is_users
+    bounds = set(outcomes) - set(of_terms) if may_be_censored else set()
+    return list(dict.fromkeys([*outcomes, *of_terms])), bounds
+
+
+def _add_offset(
+    given: ColumnLike | None,
+    values: np.ndarray | None,
+    variables: dict[str, Variable],
+    table: Table,
+) -> list[str]:
+    """Put the argument ``offset`` in the table, and return its key, if there is one."""
+    if values is None:
+        return []
+    name = ARRAY_OFFSET + (given if isinstance(given, str) else "")
+    table[name] = values
+    if isinstance(given, str):
+        variables[name] = Variable(escape_name(given), "number")
+    return [name]
 
 
 def note_of_dropped(complete: np.ndarray) -> list[str]:

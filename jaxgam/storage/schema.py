@@ -25,8 +25,9 @@ from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.sums import TermSums
 from jaxgam.families.links import Link
 from jaxgam.fitting.batch import Members
+from jaxgam.formula.aliasing import Aliasing
 from jaxgam.formula.frames import Column
-from jaxgam.formula.model import Aliasing, Model
+from jaxgam.formula.model import Model
 from jaxgam.formula.study import Rows, Study
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Encoding, Variable

@@ -29,7 +29,12 @@ def answers(monkeypatch):
         on_cells = jg.gam_many(
             "~ s(x0, k=6) + x1", DATA, responses=np.c_[DATA["y"], DATA["y"] ** 0.5], dtype="float32"
         )
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxgam.formula.study.LARGE_TERM", 30)
+        large = jg.gam_many("~ x0 + re(set)", DATA, responses=np.c_[DATA["y"], DATA["x1"]])
+        of_large = np.append(large.table().astype(float), large.effect("re(set)").upper)
     return {
+        "a large term": of_large,
         "bootstrap": fit.bootstrap(20, seed=0).predict(DATA),
         "groups": groups.table().astype(float),
         "bands": groups.effect("s(x0)", simultaneous=True).upper,
