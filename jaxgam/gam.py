@@ -87,6 +87,7 @@ def gam_many(
     method: str = "reml",
     solver: str = "auto",
     missing: str = "raise",
+    select: bool = False,
     max_iter: int = MAX_ITER,
     dtype: DTypeLike = "float64",
     context: Mapping[str, Any] | None = None,
@@ -107,18 +108,18 @@ def gam_many(
 
     def read(frame: Frame, weights: ColumnLike | None, offset: ColumnLike | None) -> Study:
         study = read_study(
-            formula, frame, family, context, weights, offset, missing, with_response=by is not None
+            formula, frame, family, context, weights, offset, missing, by is not None, select
         )
         study = replace(study, notes=(*study.notes, *notes))
         return study if by is None else prepared(study, options)
 
     with one_blas_thread():
         if by is None:
-            return of_responses(read, frame, responses, weights, offset, options, Fit)
-        groups = Groups.of(read, frame, by, weights, offset)
+            return of_responses(read, frame, responses, weights, offset, options, missing, Fit)
+        groups = Groups.of(read, frame, by, weights, offset, missing)
         partition = groups.partition()
         kin = find_kin(partition, family, knot_rules(formula, frame, context))
-        return of_groups(groups, partition.whole, kin, options, Fit)
+        return of_groups(groups, partition.whole, () if select else kin, options, Fit)
 
 
 def design(

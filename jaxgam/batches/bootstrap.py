@@ -1,7 +1,7 @@
 """Bootstrap replicates of a fit, and bands from them."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ from jaxgam.batches.resampling import Resampler
 from jaxgam.batches.unseen import unseen_errors
 from jaxgam.errors import check_choice, check_count, check_level
 from jaxgam.estimation import distribution
-from jaxgam.estimation.members import Base, fit_members, report_failures
+from jaxgam.estimation.members import Base, fit_members, report_failures, usable
 from jaxgam.formula.variables import take
 from jaxgam.results import diagnostics
 from jaxgam.results.analysis import Analysis
@@ -46,6 +46,8 @@ def bootstrap(resampler: Resampler, n: int, reselect: bool, as_fit: AsFit) -> "B
     for some in blocks(count, SHIFTED_AT_ONCE):
         for index, shift in resampler.level_shifts(np.arange(count)[some]).items():
             members.coef[some, study.model.spans[index]] += shift
+    if resampler.overfits and study.family.has_intercept and (kept := usable(members.status)).any():
+        members.theta[:] += analysis.solution.theta - np.median(members.theta[kept], axis=0)
     report_failures(members.status, base)
     return Bootstrap(study, members, as_fit, resampler)
 
@@ -68,6 +70,8 @@ class Bootstrap(Batch):
 
     def weights(self, index: int) -> np.ndarray:
         """The weight of each row in one replicate."""
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"There is no position {index} among {len(self)} replicates.")
         return self._study.in_place(self._resampler.weights(range(len(self))[index]), 0)
 
     @cached_property
@@ -76,7 +80,10 @@ class Bootstrap(Batch):
         base = self._base
         if not (self._study.family.has_scale and base.solution.deviance > 0):
             return np.full(len(self), base.scale)
-        return base.scale * self._members.deviance / base.solution.deviance
+        deviance, typical = self._members.deviance, base.solution.deviance
+        if self._resampler.overfits and self._usable.any():
+            typical = np.median(deviance[self._usable])
+        return base.scale * deviance / typical
 
     @cached_property
     def _reported(self) -> np.ndarray:
@@ -193,17 +200,16 @@ class Bootstrap(Batch):
         and the estimates of `effect` and `quantile`. A `Band` counts as its estimate.
         """
 
-        def value(replicate: Replicate) -> np.ndarray:
-            found = function(replicate)
-            return np.ravel(found.estimate if isinstance(found, Band) else found).astype(float)
-
         base = self._base
-        estimate = value(
-            Replicate(base, lambda: base.study.rows.weights, lambda: base.scale, self._as_fit)
-        )
-        values = np.stack(
-            [value(self._replicate(i)) for i in np.flatnonzero(self._usable).tolist()], -1
-        )
+        whole = Replicate(base, lambda: base.study.rows.weights, lambda: base.scale, self._as_fit)
+        estimate, kept = _numbers(function(whole)), np.flatnonzero(self._usable).tolist()
+        each = [_numbers(function(self._replicate(i))) for i in kept]
+        if others := {len(one) for one in each} - {len(estimate)}:
+            raise ValueError(
+                f"The statistic has {len(estimate)} number(s) for the fit, but {min(others)} for "
+                "some replicate. It must always have the same length."
+            )
+        values = np.stack(each, -1)
         return Band(
             np.arange(len(estimate), dtype=float),
             *_limits(estimate, values, level, simultaneous, "percentile"),
@@ -241,6 +247,16 @@ class Bootstrap(Batch):
                 label,
             )
         return figure
+
+
+def _numbers(statistic: Any) -> np.ndarray:
+    found = statistic.estimate if isinstance(statistic, Band) else statistic
+    if found is None or isinstance(found, Mapping | str):
+        raise TypeError(
+            f"The statistic must be a number, a vector or a Band, not {type(found).__name__}."
+            + " Pick one of its entries, or list its values." * isinstance(found, Mapping)
+        )
+    return np.ravel(found).astype(float)
 
 
 def _limits(

@@ -30,7 +30,7 @@ class Groups:
 
     read: Read
     frame: Frame
-    given: tuple[Any, ...]  # the weights and the offset: None, a column's name, or a `Column`
+    given: list[Any]  # the weights and the offset: None, a column's name, or a `Column`
     by: Variable  # its levels name the groups; it has no source if it was an array
     codes: np.ndarray
     warned: dict[str, set[int]] = field(default_factory=dict)  # the groups that drew each message
@@ -43,17 +43,23 @@ class Groups:
         by: ColumnLike,
         weights: ColumnLike | None,
         offset: ColumnLike | None,
+        missing: str,
     ) -> "Groups":
         source, column = escape_name(by) if isinstance(by, str) else "", frame.argument(by, "by")
-        if not np.isfinite(column.values).all():
-            raise ValueError("by has missing values. Drop those rows, or give them a label.")
+        extras = [
+            given if given is None or isinstance(given, str) else frame.argument(given, name)
+            for name, given in (("weights", weights), ("offset", offset))
+        ]
+        if not (present := np.isfinite(column.values)).all():
+            if missing != "drop" or not present.any():
+                raise ValueError(
+                    "by has missing values. Give them a label, or pass missing='drop'."
+                )
+            rows = np.flatnonzero(present)
+            frame, column, extras = frame.take(rows), column.take(rows), _take(extras, rows)
         warn_of_lookalikes(frame, source or "by", column)
         factor = as_factor(column)
         variable = Variable.learn(source or "by", column, "group", slice(None))
-        extras = tuple(
-            given if given is None or isinstance(given, str) else frame.argument(given, name)
-            for name, given in (("weights", weights), ("offset", offset))
-        )
         codes = recode(factor, variable.levels).astype(np.int32)
         return cls(read, frame, extras, replace(variable, source=source), codes)
 
@@ -62,8 +68,7 @@ class Groups:
         return rows_of_each(self.codes, len(self.by.levels))
 
     def _study_of_rows(self, rows: np.ndarray) -> Study:
-        given = (one.take(rows) if isinstance(one, Column) else one for one in self.given)
-        return self.read(self.frame.take(rows), *given)
+        return self.read(self.frame.take(rows), *_take(self.given, rows))
 
     def study(self, group: int) -> Study:
         with held_warnings() as messages:
@@ -101,6 +106,10 @@ class Groups:
                 raise
         rows = np.flatnonzero(np.array(sound)[self.codes])
         return Partition(self._study_of_rows(rows), self.codes[rows])
+
+
+def _take(given: list[Any], rows: np.ndarray) -> list[Any]:
+    return [one.take(rows) if isinstance(one, Column) else one for one in given]
 
 
 def rows_of_each(codes: np.ndarray, count: int) -> list[np.ndarray]:

@@ -56,6 +56,8 @@ class Many(Batch):
             if index not in self.names:
                 raise ValueError(f"No member is named {index!r}. {suggest(index, self.names)}")
             return self.names.index(index)
+        if isinstance(index, slice) or np.ndim(index):
+            raise TypeError("many[...] takes one position or name. For several, use table().")
         number = operator.index(index)
         advice = f"For the one named {number}, write many['{number}']." * (
             str(number) in self.names
@@ -118,6 +120,7 @@ class Many(Batch):
     def _warn_of_baselines(self) -> None:
         """A group that lacks a factor's first level has other contrasts under the same names."""
         variables, terms = self._study.encoding.variables, self._study.model.terms
+        kind = "group" if self._responses is None else "member"
         for key in dict.fromkeys(key for term in terms if term.parametric for key in term.inputs):
             first = variables[key].levels[:1]
             lacking = [
@@ -128,7 +131,7 @@ class Many(Batch):
             if lacking:
                 name = self.names[lacking[0].positions[0]]
                 warn(
-                    f"{len(lacking)} group(s), such as {name!r}, lack the level {first[0]!r} of "
+                    f"{len(lacking)} {kind}(s), such as {name!r}, lack the level {first[0]!r} of "
                     f"{variables[key].label}. So their intercept and contrasts are against another "
                     "level, and cannot be compared with the others'."
                 )
@@ -189,7 +192,7 @@ class Many(Batch):
     ) -> Band:
         """One term with its band, as `Fit.effect` gives it, with the members along the last axis.
 
-        It is NaN for a member that failed, and at a level that a group lacks.
+        It is NaN for a member that failed, and at a level that a member lacks.
         """
         check_level(level)
         check_derivative(derivative)
@@ -210,11 +213,13 @@ class Many(Batch):
     ) -> np.ndarray:
         """Each member's prediction for each row, of shape (rows, members).
 
-        It is NaN for a member that failed, and in a row with a level that a group lacks.
+        It is NaN for a member that failed, and in a row with a level that the member lacks.
+        ``offset`` may have a column for each member.
         """
         check_choice(type, ("response", "link"), "type")
-        rows = many_predictions.NewRows.of(self._study, new, offset)
-        return many_predictions.of_all(rows, self._cohorts, len(self), type)
+        own = np.asarray(offset, float) if offset is not None and np.ndim(offset) == 2 else None
+        rows = many_predictions.NewRows.of(self._study, new, offset if own is None else 0.0)
+        return many_predictions.of_all(rows, self._cohorts, len(self), type, own)
 
     def predict_by_group(
         self,

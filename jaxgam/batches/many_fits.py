@@ -14,7 +14,7 @@ from jaxgam.batches.packing import likeness
 from jaxgam.batches.responses import Responses
 from jaxgam.batches.rounds import Outcome, fit_cohorts
 from jaxgam.batches.staged import is_staged
-from jaxgam.errors import warn
+from jaxgam.errors import held_warnings, warn
 from jaxgam.estimation.estimate import estimate
 from jaxgam.estimation.members import report_failures, usable
 from jaxgam.estimation.plans import Options
@@ -36,6 +36,7 @@ def of_responses(
     weights: Any,
     offset: Any,
     options: Options,
+    missing: str,
     as_fit: AsFit,
 ) -> Many:
     """One batch for the columns of ``responses``; the weights and the offset may have columns."""
@@ -47,16 +48,42 @@ def of_responses(
     study = read(frame, weights, offset)
     for name, matrix in given.items():
         frame.check_order(matrix, name)
-    columns = Responses.of(study, given, options)
-    study, count = columns.study, len(columns)
+        _check_columns(matrix, responses, name)
+    columns = Responses.of(study, given, options, missing)
+    study, count, unlike = columns.study, len(columns), columns.unlike_the_rest()
 
-    outcome = fit_cohorts([Cohort(study, np.arange(count), columns)], options, count)
+    def read_alone(index: int) -> Study:
+        own = columns.own(index)
+        alone = read(frame, own.get("weights", weights), own.get("offset", offset))
+        column = {"responses": own["responses"][:, None]}
+        one = Responses.of(alone, column, options, "raise")
+        if fault := one.fault(0):
+            raise ValueError(fault)
+        return one.study_of(0)
+
+    like = np.delete(np.arange(count), unlike)
+    outcome = fit_cohorts([Cohort(study, like, columns)] * bool(len(like)), options, count)
     stuck = [i for i in _stuck(outcome) if not np.isnan(columns.study_of(i).rows.y).any()]
     alone = _fit_alone([*outcome.apart, *stuck], columns.study_of, outcome, options)
-    members = _summary(study, outcome, alone)
-    given_names = getattr(responses, "column_names", getattr(responses, "columns", range(count)))
-    names, kept = tuple(map(str, given_names)), _kept(outcome)
+    with held_warnings():  # of terms that a member has lost, as NaN in the table shows
+        alone |= _fit_alone(unlike.tolist(), read_alone, outcome, options)
+    members = _summary(study, outcome, alone, columns.fault)
+    names, kept = _column_names(responses) or tuple(map(str, range(count))), _kept(outcome)
     return Many(study, members, as_fit, names, options, columns, alone, **kept, _by=None)
+
+
+def _column_names(matrix: Any) -> tuple[str, ...]:
+    """Those of a frame or an Arrow table; none for an array."""
+    return tuple(map(str, getattr(matrix, "column_names", getattr(matrix, "columns", ()))))
+
+
+def _check_columns(matrix: Any, responses: Any, name: str) -> None:
+    own, others = (_column_names(one) for one in (matrix, responses))
+    if own != others and sorted(own) == sorted(others):
+        raise ValueError(
+            f"{name}= has the columns of responses= in another order. They are used by position, "
+            f"so put them in the same order."
+        )
 
 
 def of_groups(
@@ -83,7 +110,7 @@ def of_groups(
     alone = _fit_alone([*apart, *outcome.apart, *_stuck(outcome)], study_of, outcome, options)
     alone |= reasons
     groups.report_warnings()
-    members, kept = _summary(whole, outcome, alone), _kept(outcome)
+    members, kept = _summary(whole, outcome, alone, lambda _: None), _kept(outcome)
     return Many(whole, members, as_fit, names, options, None, alone, **kept, _by=groups.by)
 
 
@@ -149,8 +176,13 @@ def _fit_alone(
     return alone
 
 
-def _summary(whole: Study, outcome: Outcome, alone: Alone) -> Members:
-    """How each member ended, in the terms of the whole study. It warns of what went wrong."""
+def _summary(
+    whole: Study, outcome: Outcome, alone: Alone, fault: Callable[[int], str | None]
+) -> Members:
+    """How each member ended, in the terms of the whole study. It warns of what went wrong.
+
+    ``fault`` may know what is wrong with a member's data.
+    """
     count, model = outcome.findings.count, whole.model
     n_params = sum(np.size(value) for value in whole.family.params.values())
     summary = Members(
@@ -174,7 +206,7 @@ def _summary(whole: Study, outcome: Outcome, alone: Alone) -> Members:
                 summary.lam[at, slots[label]] = members.lam[:, own]
 
     reasons = {i: reason for i, reason in alone.items() if isinstance(reason, str)}
-    report_failures(summary.status, reasons=reasons)
+    report_failures(summary.status, reason=lambda i: reasons.get(i) or fault(i))
     doubtful = sorted(i for i, messages in outcome.doubts.items() if messages)
     if len(doubtful) > CHANCE_DOUBTS * count:
         first = f"Number {doubtful[0]}: {outcome.doubts[doubtful[0]][0]}"

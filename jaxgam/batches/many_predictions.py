@@ -74,7 +74,13 @@ class NewRows(NamedTuple):
         return every
 
 
-def of_all(new: NewRows, cohorts: Sequence[Cohort], count: int, type: str) -> np.ndarray:
+def of_all(
+    new: NewRows, cohorts: Sequence[Cohort], count: int, type: str, offsets: np.ndarray | None
+) -> np.ndarray:
+    """``offsets`` has a column for each member, or one for all."""
+    shape = len(new.missing), count
+    if offsets is not None and offsets.shape not in (shape, (len(new.missing), 1)):
+        raise ValueError(f"offset has shape {offsets.shape}, not (rows, members) = {shape}.")
     check_size(len(new.missing) * count, MAX_CELLS, "Rows × members", "Predict fewer rows.")
     values = np.repeat(new.blank(type)[..., None], count, axis=-1)
     for cohort in cohorts if len(values) else ():
@@ -82,6 +88,8 @@ def of_all(new: NewRows, cohorts: Sequence[Cohort], count: int, type: str) -> np
         for block in blocks(len(slots), 1 + BLOCK_CELLS // len(values)):
             some = cohort.take(np.isin(np.arange(len(cohort)), slots[block]))
             eta, family = new.predictors(some, slice(None)), some.study.family
+            if offsets is not None:
+                eta[0] += np.broadcast_to(offsets, shape)[:, some.positions]
             values[..., some.positions] = new.on_scale(family, some.members.theta, eta, type)
     values[new.missing] = np.nan
     return values

@@ -111,6 +111,9 @@ def _curve(
 
 def _grid(analysis: Analysis, lam: Mapping[str, Any]) -> np.ndarray:
     model = analysis.study.model
+    if not hasattr(lam, "items"):
+        label = next(iter(model.curve_slots), "s(x)")
+        raise TypeError(f"lam must say which term the values are for, as in {{{label!r}: values}}.")
     columns = {
         model.find(label): np.atleast_1d(np.asarray(values, float)) for label, values in lam.items()
     }

@@ -90,6 +90,11 @@ class Resampler:
         terms = self.analysis.study.model.terms
         return (*self.redrawn, *(j for j in self.moving if len(terms[j].lam) > 1))
 
+    @property
+    def overfits(self) -> bool:
+        """Whether levels see some of their rows twice, and so take up more than their share."""
+        return bool(self.redrawn) and self.kind in ("cases", "bayesian")
+
     def weights(self, index: int) -> np.ndarray:
         """Of each fitted row, in one replicate."""
         prior = self.analysis.study.rows.weights
@@ -236,6 +241,9 @@ def _units(
     stratum = np.zeros(rows, int) if strata is None else grouping(study, strata, "strata")
     keys, unit = np.unique(stratum * rows + unit, return_inverse=True)
     sizes = np.bincount(keys // rows)
-    if len(np.unique(keys % rows)) < len(keys) or sizes.max() < 2:
-        raise ValueError("Each cluster must lie in one stratum, and there must be several.")
+    if len(np.unique(keys % rows)) < len(keys):
+        raise ValueError("Each cluster must lie in one stratum.")
+    if sizes.max() < 2:
+        what, where = "row" if cluster is None else "cluster", " in each stratum" * (len(sizes) > 1)
+        raise ValueError(f"There is only one {what}{where}, but resampling needs several.")
     return unit, sizes

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxgam.batches import gaps
 from jaxgam.estimation.estimate import prepared
 from jaxgam.estimation.plans import Options
 from jaxgam.families.base import Family, OutsideSupport
@@ -28,7 +29,7 @@ class Responses:
     matrices: dict[str, Any]
 
     @classmethod
-    def of(cls, study: Study, given: dict[str, Any], options: Options) -> "Responses":
+    def of(cls, study: Study, given: dict[str, Any], options: Options, missing: str) -> "Responses":
         """The study has no response, and is not yet `prepared`."""
         matrices = {name: _own_copy(values, name) for name, values in given.items()}
         responses, rows = matrices["responses"], len(study.complete)
@@ -38,6 +39,8 @@ class Responses:
             if shape != (rows, count) or 0 in matrix.shape:
                 raise ValueError(f"{name} has shape {matrix.shape}, not (n, m) with n = {rows}.")
         _check_family(base_of(study.family), responses.shape)
+        if missing == "drop":
+            matrices = gaps.dropping_missing(study, matrices)
         if responses.ndim == 3:
             study = cls(study, matrices)._with_placeholder()
         return cls(prepared(study, options), matrices)
@@ -98,6 +101,36 @@ class Responses:
                 )
         return adapted, weights
 
+    def unlike_the_rest(self) -> np.ndarray:
+        """As in `gaps`."""
+        if "weights" not in self(np.zeros(1, int)):
+            return np.zeros(0, int)
+        return gaps.unlike_the_rest(self.study, lambda some: self(some)["weights"], len(self))
+
+    def own(self, index: int) -> dict[str, np.ndarray]:
+        """One member's part of each matrix, with a row for each of the data's."""
+        parts = {name: matrix[:, [index]] for name, matrix in self.matrices.items()}
+        return {k: (v.toarray() if sparse.issparse(v) else v)[:, 0] for k, v in parts.items()}
+
+    def fault(self, index: int) -> str | None:
+        """What is wrong with a member's data, if anything is."""
+        own, family = self.own(index), base_of(self.study.family)
+        weights = own.get("weights", 1.0) * (gaps.prior_weights(self.study) > 0)
+        if np.any(weights < 0):
+            return f"Its weights must not be negative, but that of row {np.argmax(weights < 0)} is."
+        for name, values in own.items():
+            absent = np.isnan(values).reshape(len(weights), -1).any(axis=1) & (weights != 0)
+            if absent.any():
+                remedy = "Correct it, or pass missing='drop' to leave it out of that member."
+                return f"{name}= has a missing value for it in row {np.argmax(absent)}. {remedy}"
+        if isinstance(family, Linked):
+            y, live = own["responses"].astype(float), weights > 0
+            try:
+                family.adapt(y[live], weights[live], (), "responses")
+            except OutsideSupport as error:
+                return str(error)
+        return None
+
     def study_of(self, index: int) -> Study:
         study = self.study
         fields, table = (
@@ -121,6 +154,8 @@ def _own_copy(values: Any, name: str) -> Any:
     """In the type that they came in, if that is a number's, and with each member's together."""
     if sparse.issparse(values):
         return sparse.csc_array(values, copy=True)
+    if np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
     is_numbers = isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
     try:
         return np.array(values, None if is_numbers else float, order="F")

@@ -216,11 +216,11 @@ def usable(status: np.ndarray) -> np.ndarray:
 
 
 def report_failures(
-    status: np.ndarray, base: Base | None = None, reasons: dict[int, str] | None = None
+    status: np.ndarray, base: Base | None = None, reason: Callable[[int], str | None] | None = None
 ) -> None:
     """Warn of members that failed, or that needed the weak prior although ``base`` did not.
 
-    ``reasons`` says why some have no fit at all.
+    ``reason`` may know why one failed.
     """
     known = base is not None and base.separated
     if (separated := np.flatnonzero(status == Status.SEPARATED)).size and not known:
@@ -231,8 +231,10 @@ def report_failures(
     if cycling := np.sum(status == Status.CYCLING):
         warn(f"{cycling} of {len(status)} fits cycle, and are kept. {Status.CYCLING.message}")
     if len(failed := np.flatnonzero(~usable(status))):
-        reason = (reasons or {}).get(failed[0], Status(status[failed[0]]).message)
+        first = int(failed[0])
+        why = (reason(first) if reason else None) or Status(status[first]).message
+        rest = ", and the others are unaffected" * (len(failed) < len(status))
         warn(
-            f"{len(failed)} of {len(status)} fits did not converge, and the others are unaffected. "
-            f"The first is number {failed[0]}. {reason}"
+            f"{len(failed)} of {len(status)} fits did not converge{rest}. The first is number "
+            f"{first}. {why}"
         )

@@ -23,6 +23,8 @@ MAX_TRIALS, EXCESS_ROUNDS = 12, 3
 LOOSE_TOLERANCE = 3e-3  # in log lam, as are all the steps below
 MAX_STEP = 4.0  # of one trial
 CAUTIOUS_STEP = 2.0  # of one iteration, where the weights cannot be relied on
+# Expected weights leave out how one predictor makes up for another, so lam may overshoot for ever.
+CAUTIOUS_AFTER = 8  # iterations
 
 # Towards either end the criterion flattens like exp(−|log lam|), and Newton's step stays at 1
 # however far there is to go. Such a step, on so slight a slope, is lengthened.
@@ -41,7 +43,7 @@ GramAt = Callable[[Array, Array], Array]  # XᵀWX as a function of eta and thet
 class Memory(NamedTuple):
     tilt: Array  # (p,): the criterion's derivative in the coefficients, through the weights
     theta_tilt: Array
-    move: Array  # (m,): the last iteration's change in log lam
+    move: Array  # (m,): the latest change in log lam
     reach: Array  # (m,): how far the next may go; it shrinks when lam swings to and fro
 
 
@@ -81,7 +83,7 @@ def choose(
     loose = settings.loose or problem.design.binned or problem.design.large is not None
     tolerance = max(dense.epsilon(score) ** 0.33, LOOSE_TOLERANCE if loose else 0)
     origin = jnp.log(jnp.where(problem.open, point.lam, 1))
-    bounds = _range(problem, gram.diagonal(), origin, memory.reach)
+    bounds = _range(problem, gram.diagonal(), origin, memory.reach, working.iteration)
     movable = problem.open & working.trusted
     # A secant needs the best lam; and a dear trial is not worth repeating on the same weights.
     to_the_end = problem.family.serial or (problem.family.quadratic and isinstance(gram, Bordered))
@@ -198,7 +200,9 @@ def _newton_step(
     # The bounds drift with the weights; a lam that has reached one need not follow.
     margin = jnp.minimum(1.0, reach / 10)
     blocked = jnp.where(gradient < 0, log_lam > high - margin, log_lam < low + margin)
-    live = movable & ~blocked & ~failed
+    # Other terms may leave a lam nothing to decide, as the intercept does for a lone level.
+    idle = jnp.abs(gradient) + jnp.abs(slopes.hessian.diagonal()) < dense.epsilon(gradient) ** 0.75
+    live = movable & ~blocked & ~failed & ~idle
     hessian = jnp.where(live & live[:, None], slopes.hessian, jnp.eye(len(last), dtype=last.dtype))
     step = -dense.absolute_solve(hessian, jnp.where(live, gradient, 0))
 
@@ -215,11 +219,12 @@ def _remember(memory: Memory, move: Array, iteration: Array) -> Memory:
     late = iteration > EARLY_ITERATIONS
     swung = late & (move * memory.move < 0) & (jnp.abs(move) > jnp.abs(memory.move) / 2)
     grown = jnp.minimum(jnp.where(late, LATE_GROWTH, EARLY_GROWTH) * memory.reach, MAX_REACH)
-    return memory._replace(move=move, reach=jnp.where(swung, jnp.abs(move) / 2, grown))
+    latest = jnp.where(move == 0, memory.move, move)
+    return memory._replace(move=latest, reach=jnp.where(swung, jnp.abs(move) / 2, grown))
 
 
 def _range(
-    problem: Problem, information: Array, origin: Array, reach: Array
+    problem: Problem, information: Array, origin: Array, reach: Array, iteration: Array
 ) -> tuple[Array, Array]:
     """The range of ``log lam`` that this iteration may search.
 
@@ -227,10 +232,11 @@ def _range(
     own lam, and reward a lam that makes it singular. Steps are then short, except where the
     term is as good as a line anyway.
     """
-    penalty = problem.design.stiffness
+    penalty, family = problem.design.stiffness, problem.family
+    if family.has_expected and not family.concave:
+        reach = jnp.where(iteration < CAUTIOUS_AFTER, reach, jnp.minimum(reach, CAUTIOUS_STEP))
     low, high = lam_bounds(penalty, information)
     low, high = jnp.maximum(low, origin - reach), jnp.minimum(high, origin + reach)
-    family = problem.family
     cautious = separation.in_force(problem) | (not (family.concave or family.has_expected))
     straight = straightening_lam(penalty, information) + CAUTIOUS_STEP
     fall, rise = jnp.minimum(origin, straight) - CAUTIOUS_STEP, origin + CAUTIOUS_STEP

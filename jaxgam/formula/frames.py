@@ -305,6 +305,12 @@ class Frame:
         """An argument that is a column's name or an array."""
         if isinstance(value, str):
             return self[value]
+        is_names = isinstance(value, list | tuple) and 0 < len(value) != len(self)
+        if is_names and all(isinstance(one, str) and one in self for one in value):
+            raise ValueError(
+                f"{name}= takes one column, not a list of names. For their combinations, make a "
+                "column that joins their labels."
+            )
         self.check_order(value, name)
         return self.beside(value, name)
 

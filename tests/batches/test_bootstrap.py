@@ -211,3 +211,20 @@ def test_draws_that_cannot_stand_for_the_response_are_refused_in_words():
     ):
         with pytest.raises(ValueError, match="whole row"):
             ask()
+
+
+def test_rows_that_small_levels_see_twice_do_not_shrink_the_dispersion():
+    rng = np.random.default_rng(3)
+    level = np.arange(240) % 80
+    data = {"g": level, "y": rng.normal(size=80)[level] + rng.normal(0, 0.5, 240)}
+    family = jg.Family(
+        lambda y, eta, log_sd: -(((y - eta) / jnp.exp(log_sd)) ** 2) / 2 - log_sd,
+        params={"log_sd": 0.0},
+        start=[0],
+    )
+    boot = jg.gam("y ~ re(g)", data, family=family).bootstrap(100, seed=0)
+    low, high = np.quantile(boot.params["log_sd"], [0.025, 0.975])
+    assert low < np.log(0.5) < high < low + 0.4
+    fit = jg.gam("y ~ re(g)", data)
+    band = fit.bootstrap(400, seed=0).interval(data, kind="prediction", method="percentile")
+    assert np.mean(band.se**2) > fit.scale

@@ -261,3 +261,24 @@ def test_many_levels_share_a_panel():
     assert [len(panels[label].lines) for label in ("s(x):C(g % 13)", "fs(z, g)")] == [13, 50]
     x, curve = panels["fs(z, g)"].lines[7].get_data()
     np.testing.assert_allclose(curve, fit.effect("fs(z, g)", [[one, 7] for one in x]).estimate)
+
+
+def test_a_lam_that_has_nothing_to_decide_does_not_hold_up_the_fit():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x, z = rng.random(72), rng.normal(size=72)
+        data = {"x": x, "z": z, "y": rng.poisson(np.exp(np.sin(6 * x))), "g": ["a"] * 72}
+        fit = jg.gam("y ~ s(x, k=8) + z + re(g)", data, family="poisson")
+        plain = jg.gam("y ~ s(x, k=8) + z", data, family="poisson")
+        assert fit.n_iter <= plain.n_iter + 3
+        np.testing.assert_allclose(fit.eta, plain.eta, atol=1e-3)
+
+
+def test_lam_settles_where_small_levels_and_a_scale_make_up_for_each_other():
+    rng = np.random.default_rng(0)
+    x, z = rng.random(900), rng.normal(size=900)
+    y = np.sin(6 * x) + rng.normal(size=900) * np.exp(0.3 * z)
+    data = {"x": x, "z": z, "y": y, "g": np.arange(900) % 300}
+    fit = jg.gam(["y ~ s(x, k=7) + re(g)", "~ z"], data, family="gaussian_location_scale")
+    assert fit.converged
+    assert fit.edf["re(g)"] < 10  # of 300; the levels do not differ
