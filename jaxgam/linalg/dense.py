@@ -22,7 +22,7 @@ _WIDE = 400  # columns
 _cholesky = factoring(jax.jit(partial(lax.linalg.cholesky, symmetrize_input=False)))
 _eigh = factoring(jax.jit(lax.linalg.eigh))
 _svd = factoring(jax.jit(partial(lax.linalg.svd, full_matrices=False)))
-_qr = factoring(jax.jit(jnp.linalg.qr))
+_qr = factoring(jax.jit(lambda columns: jnp.linalg.qr(columns)[0]))
 _triangular = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 _solve_lower = {
     transpose: factoring(jax.jit(partial(_triangular, transpose_a=transpose)))
@@ -126,7 +126,7 @@ def singular_vectors(matrix: Array) -> tuple[Any, Any]:
 
 def orthonormal(columns: Array) -> Array:
     """Columns of which the first few span the first few of these; in JAX."""
-    return _qr(columns)[0]
+    return _qr(columns)
 
 
 def pseudo_inverse_root(matrix: Array) -> Array:

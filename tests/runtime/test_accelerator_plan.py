@@ -16,6 +16,7 @@ DATA = simulate.additive(400, 2, 0, "poisson")[0] | {
     "set": np.arange(400) // 5,
     "g": np.arange(400) % 5,
 }
+MIXES = [[1, 0, 1, 1], [0, 1, 1, -1]]
 
 
 def answers(monkeypatch):
@@ -33,8 +34,10 @@ def answers(monkeypatch):
         patch.setattr("jaxgam.formula.study.LARGE_TERM", 30)
         large = jg.gam_many("~ x0 + re(set)", DATA, responses=np.c_[DATA["y"], DATA["x1"]])
         of_large = np.append(large.table().astype(float), large.effect("re(set)").upper)
+    local = jg.gam_many("~ lo(x0, span=0.6)", DATA, responses=np.c_[DATA["y"], DATA["x1"]] @ MIXES)
     return {
         "a large term": of_large,
+        "stand-ins": local.table().astype(float),
         "bootstrap": fit.bootstrap(20, seed=0).predict(DATA),
         "groups": groups.table().astype(float),
         "bands": groups.effect("s(x0)", simultaneous=True).upper,
