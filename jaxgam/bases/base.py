@@ -12,6 +12,7 @@ from jaxgam.smoothers.penalized import Dense
 from jaxgam.smoothers.protocol import Smoother
 
 Covariates = Sequence[np.ndarray]  # one float array for each of a term's variables
+TESTED_LAM = 1e12  # so large that it suggests no df to a test
 
 
 class Basis(ABC):
@@ -23,8 +24,6 @@ class Basis(ABC):
     direct: ClassVar[bool] = True  # it is fitted by penalized least squares on `matrix`
     penalized: ClassVar[bool] = True  # its lam multiplies a penalty, and is not a width
     has_constant: ClassVar[bool] = True  # its first coefficient multiplies the constant
-    # Where chosen lams would aim its test at whichever part noise favours, each is this instead.
-    tested_lam: ClassVar[float | None] = None
 
     penalty: np.ndarray  # (parameters, size): diagonals, of order 1 at a moderate smoothness
     lam_unit: np.ndarray  # (parameters,): the loop's lam divided by the user's
@@ -39,6 +38,14 @@ class Basis(ABC):
     def curve_lams(self) -> int:
         """How many lams are the term's own, as ``lam=`` gives them and a fit reports them."""
         return len(self.lam_unit) - self.selected
+
+    @property
+    def tested_lams(self) -> np.ndarray:
+        """Rows to test it at, where lams that the data chose would aim at what noise favours.
+
+        Only the ratios in a row count. With no row, the fitted lams serve.
+        """
+        return np.zeros((0, len(self.lam_unit)))
 
     @property
     def flat(self) -> np.ndarray:

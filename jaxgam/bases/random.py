@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxgam.bases.base import Basis, Covariates, no_derivative, scaled, sparse_rows
+from jaxgam.bases.base import TESTED_LAM, Basis, Covariates, no_derivative, scaled, sparse_rows
 from jaxgam.smoothers.piecewise import Piecewise
 from jaxgam.smoothers.random_effect import RandomEffect
 
@@ -81,8 +81,6 @@ class RandomLevels(ByLevel):
 class RandomCurves(ByLevel):
     """A curve for each level, on one basis. Its own lams come first, then one for each line."""
 
-    tested_lam = 1e12  # so large that it suggests no df
-
     curve: Basis
     transform: np.ndarray  # from a level's coefficients to the curve's
     block: np.ndarray
@@ -107,6 +105,10 @@ class RandomCurves(ByLevel):
         block = np.vstack([curve.penalty, np.eye(count, curve.size) / variance])
         lam_unit = np.append(curve.lam_unit, np.full(count, variance))
         return cls(curve, transform, block, lam_unit, int(x[-1].max()) + 1)
+
+    @property
+    def tested_lams(self) -> np.ndarray:
+        return np.full((1, len(self.lam_unit)), TESTED_LAM)
 
     def values(self, x: Covariates, derivative: int = 0) -> np.ndarray:
         return self.curve.evaluate(x[:-1], self.transform, derivative)

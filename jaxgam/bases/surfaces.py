@@ -6,13 +6,14 @@ import numpy as np
 import scipy
 from scipy import linalg
 
-from jaxgam.bases.base import Basis, Covariates, no_derivative, row_product
+from jaxgam.bases.base import TESTED_LAM, Basis, Covariates, no_derivative, row_product
 from jaxgam.bases.piecewise import PiecewiseBasis
 
 _CANDIDATES = 20_000
 # Knots for each coefficient, and their cap. The smoothest combinations of many knots follow the
 # data better than a few knots can, but each knot costs a logarithm at every row.
 SPARE_KNOTS, MAX_SPARE_KNOTS, MAX_RADIALS = 4, 1000, 4_000_000
+STRAIGHT = 1e4  # a margin's lam, over that of one which may bend
 
 
 def _radial(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -123,6 +124,15 @@ class Tensor(Basis):
     n_lines: int
     selected: bool = False
     removed: np.ndarray | float = 0.0  # from each column
+
+    @property
+    def tested_lams(self) -> np.ndarray:
+        """All alike; and for each margin, with the others nearly straight."""
+        count = self.curve_lams
+        if count < 2:
+            return super().tested_lams
+        rows = np.vstack([np.ones(count), np.where(np.eye(count), 1, STRAIGHT)])
+        return TESTED_LAM * np.pad(rows, ((0, 0), (0, len(self.lam_unit) - count)))
 
     def without_mean(self, x: Covariates) -> "Tensor":
         return replace(self, removed=self.removed + self.means(x))

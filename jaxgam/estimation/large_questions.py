@@ -21,13 +21,11 @@ def curves_of(layout: Layout) -> np.ndarray:
 
 def tested(layout: Layout, index: int) -> Tested:
     model, size = layout.model, layout.small_size
-    basis, span, slot = model.terms[index].basis, model.spans[index], model.slots[index]
-    chosen, lam = model.chosen[slot][: basis.curve_lams].any(), np.zeros(len(layout.design.lam))
-    if chosen and basis.tested_lam:
-        lam[slot] = basis.tested_lam
+    span, lam = model.spans[index], np.zeros(len(layout.design.lam))
+    lam[model.slots[index]] = model.tested_lams(index).sum(axis=0)  # of one row at most
     source = layout.source[:size]
     line: Any = (source >= span.start) & (source < span.stop) & layout.design.free[:size]
-    return Tested(chosen, line, lam)  # type: ignore[arg-type]
+    return Tested(np.array(model.chooses(index)), line, lam)  # type: ignore[arg-type]
 
 
 def windows(

@@ -28,6 +28,7 @@ class Kind(NamedTuple):
 
     width: int  # the number of doublings from `NARROW`
     is_shaped: bool = False
+    tested_lams: int = 0  # how many rows of those it has
 
 
 UNPENALIZED, ELIMINATED = Kind(-1), Kind(-2)
@@ -122,7 +123,9 @@ def kind(study: Study, model: Model, index: int) -> Kind:
     if not any(lam != 0 for lam in term.lam):
         return UNPENALIZED
     is_shaped = isinstance(study.model.terms[index].basis, ShapedBasis)
-    return Kind(((term.basis.size - 1) // NARROW).bit_length(), is_shaped)
+    return Kind(
+        ((term.basis.size - 1) // NARROW).bit_length(), is_shaped, len(model.tested_lams(index))
+    )
 
 
 def questions(
@@ -157,27 +160,20 @@ def questions(
 def _tested(study: Study, layout: Layout, indices: list[int], least: int) -> Terms:
     """Some terms of one kind, padded to a width of at ``least`` so much."""
     model = layout.model
-    chosen = [
-        model.chosen[model.slots[j]][: model.terms[j].basis.curve_lams].any() for j in indices
-    ]
+    chosen = np.array([model.chooses(j) for j in indices])
     positions = _positions(layout, [_estimated(model, j) for j in indices], least)
-    width, is_shaped = positions.shape[1], kind(study, model, indices[0]).is_shaped
+    width, (_, is_shaped, tested_lams) = positions.shape[1], kind(study, model, indices[0])
     shapes = _constraints(study.model, model, indices, width) if is_shaped else None
-    penalty = _tested_penalty(model, indices, chosen, width)
-    return Terms(positions, np.array(chosen), shapes, penalty)  # type: ignore[arg-type]
+    penalties = _tested_penalties(model, indices, width) if tested_lams else None
+    return Terms(positions, chosen, shapes, penalties)  # type: ignore[arg-type]
 
 
-def _tested_penalty(
-    model: Model, indices: list[int], chosen: list[Any], width: int
-) -> np.ndarray | None:
-    """`Terms.penalty`."""
-    penalty = np.zeros((len(indices), width))
-    for row, j, is_chosen in zip(penalty, indices, chosen, strict=True):
-        basis = model.terms[j].basis
-        if is_chosen and basis.tested_lam:
-            own = basis.penalty.sum(axis=0)[model.estimated(j)]
-            row[: len(own)] = basis.tested_lam * own
-    return penalty if penalty.any() else None
+def _tested_penalties(model: Model, indices: list[int], width: int) -> np.ndarray:
+    """`Terms.penalties`."""
+    each = [
+        model.tested_lams(j) @ model.terms[j].basis.penalty[:, model.estimated(j)] for j in indices
+    ]
+    return stack_padded(np.zeros((0, width)), *each)[1:]
 
 
 def _constraints(exact: Model, model: Model, shaped: list[int], width: int) -> np.ndarray:

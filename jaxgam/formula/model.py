@@ -92,6 +92,15 @@ class Model:
         """Which smoothing parameters the data choose."""
         return np.isnan(self.lam) & np.isnan(self.targets)
 
+    def chooses(self, index: int) -> bool:
+        """Whether the data choose how smooth a term's curves are."""
+        return bool(self.chosen[self.slots[index]][: self.terms[index].basis.curve_lams].any())
+
+    def tested_lams(self, index: int) -> np.ndarray:
+        """`Basis.tested_lams`; none if the term's are given."""
+        rows = self.terms[index].basis.tested_lams
+        return rows if len(rows) and self.chooses(index) else rows[:0]
+
     @cached_property
     def free(self) -> np.ndarray:
         """False for the aliased coefficients, which are 0."""

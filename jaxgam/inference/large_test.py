@@ -25,7 +25,7 @@ class Tested(NamedTuple):
 
     chosen: Array  # the data chose its lam
     line: Array  # which of the small part's coefficients is its line, if it has one
-    lam: Array  # (m,): its basis's `tested_lam`, or 0 for the fitted
+    lam: Array  # (m,): its basis's `tested_lams`, or 0 for the fitted
 
 
 def ratios_of(large: Large) -> Array:
@@ -69,7 +69,8 @@ def p_values(
     to_tested = xp.where(asked.lam > 0, asked.lam / lam, 1)
     joint = joint._replace(penalties=joint.penalties * to_tested[:, None])
     ratios = ratios_of(large._replace(joint=joint))
-    dfs = tested_df(1.0 * xp.sum(ratios < xp.inf), xp.sum(1 / (1 + ratios)))[::-1]
+    fitted = xp.where(xp.any(asked.lam), large.edf, xp.sum(1 / (1 + ratios)))
+    dfs = tested_df(1.0 * xp.sum(ratios < xp.inf), fitted)[::-1]
 
     def test(index: Any) -> Array:
         multiple = xp.where(asked.chosen, _multiple_for(ratios, dfs[index]), 1.0)

@@ -6,6 +6,7 @@ those may be padded with zeros, so positions in the model's coefficients count f
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,7 @@ class Terms(NamedTuple):
     estimated: Array  # (terms, width): the positions of the coefficients that the data decide
     chosen: Array  # (terms,): the data chose its lam
     constraints: Array | None = None  # (terms, rows, width): those of a shape
-    penalty: Array | None = None  # (terms, width): at a basis's `tested_lam`, or 0 for the fitted
+    penalties: Array | None = None  # (terms, tests, width): at a basis's `tested_lams`
 
 
 class Probes(NamedTuple):
@@ -129,17 +130,21 @@ class _Member(NamedTuple):
             root = jnp.column_stack([root, self.of_mean])
         return jnp.hstack([root * jnp.sqrt(self.design.scale), of_lam[: len(root)]])
 
-    def spectrum(
-        self, estimated: Array, instead: Array | None = None
-    ) -> tuple[spectrum.Spectrum, Array]:
-        whole, small = self.design, len(self.design.gram)
+    def of_curves(self, values: Array, estimated: Array) -> Array:
+        """Of a value for each of the design's coefficients, those of a smooth."""
+        return (values[: len(self.design.gram)] @ self.maps.to_design)[estimated]
+
+    def marginal(self, estimated: Array) -> spectrum.Marginal:
+        whole, rows = self.design, self.reported[estimated, : len(self.design.gram)]
         signal = whole.signal / jnp.where(whole.scale > 0, jnp.sqrt(whole.scale), jnp.nan)
-        own = spectrum.marginal(whole.gram, whole.inverse, signal, self.reported[estimated, :small])
-        penalty = (self.penalty[:small] @ self.maps.to_design)[estimated]
-        flat = self.maps.flat[estimated]
-        if instead is not None:
-            penalty = jnp.where(jnp.any(instead), instead, penalty)
-        return spectrum.spectrum(own.gram, own.signal, penalty, flat), own.follow
+        return spectrum.marginal(whole.gram, whole.inverse, signal, rows)
+
+    def spectrum(
+        self, estimated: Array, own: spectrum.Marginal, penalty: Array | None = None
+    ) -> spectrum.Spectrum:
+        """At the fitted lam, unless it is given a penalty."""
+        penalty = self.of_curves(self.penalty, estimated) if penalty is None else penalty
+        return spectrum.spectrum(own.gram, own.signal, penalty, self.maps.flat[estimated])
 
 
 def _member(subject: Subject) -> _Member:
@@ -201,7 +206,7 @@ def _with_stand_ins(
 
 def _each(function: Callable[[Any], Any], terms: Any) -> Any:
     """Along the first axis; on a CPU in turn, since the function may factor matrices."""
-    if len(terms[0]) == 1:
+    if len(jax.tree.leaves(terms)[0]) == 1:
         return function(jax.tree.map(lambda each: each[0], terms))[None]
     return lax.map(function, terms) if cpu_plan() else jax.vmap(function)(terms)
 
@@ -218,8 +223,17 @@ def figures(subject: Subject, asked: Questions) -> Figures:
 
     def smooth_test(term: Terms) -> Array:
         shape: Any = () if term.constraints is None else term.constraints
-        found, _ = member.spectrum(term.estimated, term.penalty)
-        return spectrum.p_values(found, term.chosen, shape, df)[0]
+        own = member.marginal(term.estimated)
+
+        def test(penalty: Array | None = None, fitted: Array | None = None) -> Array:
+            found = member.spectrum(term.estimated, own, penalty)
+            return spectrum.p_values(found, term.chosen, shape, df, fitted)[0]
+
+        if term.penalties is None:
+            return test()
+        edf = member.of_curves(member.design.edf, term.estimated)
+        fitted = jnp.sum(edf, where=~member.maps.flat[term.estimated])
+        return tails.cauchy_rule(_each(partial(test, fitted=fitted), term.penalties))
 
     p_values = []
     if member.large and asked.large:
@@ -292,7 +306,8 @@ def effect(subject: Subject, asked: Effect, level: Array, noise: Array | None) -
 
 def _widening(member: _Member, term: Terms) -> Array:
     """A factor for what choosing its own lam adds to a smooth, in the design's coefficients."""
-    found, follow = member.spectrum(term.estimated)
-    widening = follow.T @ spectrum.widening(found) * jnp.sqrt(member.design.scale)
+    own = member.marginal(term.estimated)
+    found = member.spectrum(term.estimated, own)
+    widening = own.follow.T @ spectrum.widening(found) * jnp.sqrt(member.design.scale)
     widening = jnp.where(term.chosen & (member.design.scale > 0), widening, 0)
     return jnp.pad(widening, ((0, len(member.penalty) - len(widening)), (0, 0)))

@@ -119,10 +119,10 @@ def tested_df(count: Array, fitted: Array) -> Array:
     return xp.stack([FEWEST_DF, xp.sqrt(FEWEST_DF * most), xp.where(has_wave, fitted, most)])
 
 
-def _tested_shrinkage(term: Spectrum, chosen: Array) -> Array:
+def _tested_shrinkage(term: Spectrum, chosen: Array, fitted: Array | None) -> Array:
     """Three rows of a. Lines count in full, so that ``select`` does not weaken a test."""
     xp, (grid, ratio) = namespace(term.ratio), _along_lam(term, 5)
-    df = tested_df(xp.sum(term.is_curve), xp.sum(1 / (1 + ratio)))
+    df = tested_df(xp.sum(term.is_curve), xp.sum(1 / (1 + ratio)) if fitted is None else fitted)
     traces = xp.sum(1 / (1 + grid[:, None] * ratio), 1)
     multiples = xp.where(chosen, xp.exp(xp.interp(-df, -traces, xp.log(grid))), 1)
     return xp.where(term.is_line, 1, 1 / (1 + multiples[:, None] * ratio))
@@ -140,15 +140,17 @@ def _gain(z: Array, shrinkage: Array, constraints: Array) -> Array:
     return xp.sum((target + pushes[:, 0] @ normals) ** 2)
 
 
-def p_values(term: Spectrum, chosen: Array, constraints: Array, df: Array) -> Array:
+def p_values(
+    term: Spectrum, chosen: Array, constraints: Array, df: Array, fitted: Array | None = None
+) -> Array:
     """The tests of the term against zero and against its lines.
 
     ``Σ a z²`` is a known mixture of χ². Where the data chose lam, a fixed set of lams is
     tested instead, and the results joined. ``constraints`` are a shape's rows, perhaps none,
     on the term's coefficients. They can only lower the statistic, so its law stays a bound.
-    They need JAX's arrays.
+    They need JAX's arrays. ``fitted`` is the df of its curves, if the spectrum is at another lam.
     """
-    xp, shrinkage = namespace(term.z), _tested_shrinkage(term, chosen)
+    xp, shrinkage = namespace(term.z), _tested_shrinkage(term, chosen, fitted)
     weights = xp.vstack([shrinkage, xp.where(term.is_curve, shrinkage, 0)])
     statistics = weights @ term.z**2
     if len(constraints):

@@ -175,12 +175,13 @@ class Posterior:
     def _spectrum(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
         """A smooth's spectrum, and the regression of the design's coefficients on its own."""
         if index not in self._spectra:
-            self._spectra[index] = self._spectrum_for(index, self._penalty(index))
+            (found,), follow = self._spectra_for(index, self._penalty(index)[None])
+            self._spectra[index] = found, follow
         return self._spectra[index]
 
-    def _spectrum_for(
-        self, index: int, penalty: np.ndarray
-    ) -> tuple[spectrum.Spectrum, np.ndarray]:
+    def _spectra_for(
+        self, index: int, penalties: np.ndarray
+    ) -> tuple[list[spectrum.Spectrum], np.ndarray]:
         whole, span, own = self.design, self.model.spans[index], self.model.estimated(index)
         signal = whole.signal / (np.sqrt(self.scale) or np.nan)
         rows = self._to_reported[span][own]
@@ -188,7 +189,8 @@ class Posterior:
         flat = self.model.terms[index].basis.flat[own]
         with blas_threads_for(len(rows)):
             gram, signal, follow = _on_host(spectrum.marginal, *arguments)
-            return _on_host(spectrum.spectrum, gram, signal, penalty[own], flat), follow
+            each = [_on_host(spectrum.spectrum, gram, signal, one[own], flat) for one in penalties]
+        return each, follow
 
     def _is_large(self, index: int) -> bool:
         return self.own is not None and self.own.index == index
@@ -198,34 +200,34 @@ class Posterior:
 
         ``estimate`` is the term's own part of the reported vector.
         """
-        term, own = self.model.terms[index], self.model.estimated(index)
+        own, df = self.model.estimated(index), self.reference_df
         if not own.any():
             return np.nan, None
-        chosen = self.model.chosen[self.model.slots[index]][: term.basis.curve_lams].any()
         if self._is_large(index):
             asked, gain = tested(self.layout, index), partial(_run, _gain)
-            arguments = self.large, asked, self.lam, self.scale, self.reference_df, gain
+            arguments = self.large, asked, self.lam, self.scale, df, gain
             whole, beyond = _on_host(large_test.p_values, *arguments)
             return float(whole), float(beyond) if asked.line.any() else None
         if not self._penalty(index).any():
             factor = self.factor[self.model.spans[index]][own]
-            covariance = factor @ factor.T
-            return float(
-                _on_host(tails.wald_test, estimate[own], covariance, self.reference_df)
-            ), None
-        basis = self.exact.terms[index].basis
-        if chosen and (tested_lam := term.basis.tested_lam):
-            found, _ = self._spectrum_for(index, tested_lam * term.basis.penalty.sum(axis=0))
-        else:
-            found, _ = self._spectrum(index)
-        if isinstance(basis, ShapedBasis):
-            constraints = basis.constraints[:, own]
-            whole, beyond = _run(
-                _constrained_p_values, found, chosen, constraints, self.reference_df
-            )
-        else:
-            whole, beyond = _on_host(spectrum.p_values, found, chosen, (), self.reference_df)
+            return float(_on_host(tails.wald_test, estimate[own], factor @ factor.T, df)), None
+        found, (whole, beyond) = self._smooth_tests(index)
         return float(whole), float(beyond) if found.is_line.any() and found.is_curve.any() else None
+
+    def _smooth_tests(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
+        """A spectrum that they were taken from, and `spectrum.p_values`."""
+        basis, exact = self.model.terms[index].basis, self.exact.terms[index].basis
+        chosen, df = np.array(self.model.chooses(index)), self.reference_df
+        if len(lams := self.model.tested_lams(index)):
+            each, _ = self._spectra_for(index, lams @ basis.penalty)
+            fitted = self.edf[self.model.spans[index]][~basis.flat].sum()
+            tests = [_on_host(spectrum.p_values, one, chosen, (), df, fitted) for one in each]
+            return each[0], _on_host(tails.cauchy_rule, np.transpose(tests))
+        found, _ = self._spectrum(index)
+        if isinstance(exact, ShapedBasis):
+            constraints = exact.constraints[:, self.model.estimated(index)]
+            return found, _run(_constrained_p_values, found, chosen, constraints, df)
+        return found, _on_host(spectrum.p_values, found, chosen, (), df)
 
     def shrinkage(self, index: int) -> np.ndarray:
         """How much a term keeps of each direction of which the data tell."""

@@ -131,6 +131,20 @@ def test_so_are_terms_that_are_eliminated(terms, as_groups, monkeypatch):
     assert_reports_as_alone(many, 2, alone, alone.terms[-1:])
 
 
+def test_a_tensor_product_is_tested_at_its_level_and_finds_a_wave_along_one_margin():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.random((300, 2)), columns=["x", "z"])
+    responses = rng.normal(size=(300, 1500))
+    responses[:, 0] += 2.5 * np.sin(11 * data.x) * (data.z - 0.5)
+    many = jg.gam_many("~ x + z + ti(x, z, k=6)", data, responses=responses)
+    wave, *null = many.p_values["ti(x, z)"]
+    assert wave < 1e-6
+    assert 0.07 < np.mean(np.array(null) < 0.1) < 0.125
+    for i in (0, 1):
+        alone = jg.gam("y ~ x + z + ti(x, z, k=6)", data.assign(y=responses[:, i]))
+        assert many.p_values["ti(x, z)"][i] == pytest.approx(alone.p_values["ti(x, z)"], rel=0.01)
+
+
 def test_responses_that_need_more_knots_get_them_together():
     rng = np.random.default_rng(2)
     x = rng.random(500)
