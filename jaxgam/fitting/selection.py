@@ -29,6 +29,7 @@ CAUTIOUS_AFTER = 8  # iterations
 # Towards either end the criterion flattens like exp(−|log lam|), and Newton's step stays at 1
 # however far there is to go. Such a step, on so slight a slope, is lengthened.
 PLATEAU_STEP, PLATEAU_SLOPE = 0.85, 0.1
+FLAT, FLAT_AFTER = 1e-4, 30  # a slope that is not followed after so many iterations
 # The weights will change again, so a search ends once its steps are this share of the first.
 ENOUGH_SHARE, ENOUGH_STEP = 1 / 20, 0.25
 
@@ -93,7 +94,8 @@ def choose(
         lam = jnp.where(movable & ~is_first, jnp.exp(search.log_lam), point.lam)
         fit = _fit_at(lam, problem, point, working, gram, score)
         slopes = _slopes(settings.method, problem, point, working, memory, fit, gram_at)
-        step, radius = _newton_step(search, slopes, movable, bounds, memory.reach)
+        matters = _matters(problem, slopes, working.iteration)
+        step, radius = _newton_step(search, slopes, movable & matters, bounds, memory.reach)
         size = jnp.max(jnp.abs(step))
         choice = Choice(lam, fit.inverse, is_first & (size < tolerance), slopes.sensitivity)
         first_size = jnp.where(is_first, size, search.first_size)
@@ -187,6 +189,17 @@ def _slopes(
     )
 
 
+def _matters(problem: Problem, slopes: criteria.Slopes, iteration: Array) -> Array:
+    """Which lams have something to decide. The others would wander for ever.
+
+    Other terms may leave one nothing, as the intercept does for a lone level. And those of a
+    surface that is shrunk away have next to nothing, though at first they may yet come back.
+    """
+    size = jnp.abs(slopes.gradient) + jnp.abs(slopes.hessian.diagonal())
+    is_late = (iteration >= FLAT_AFTER) & (not problem.family.is_users)
+    return ~(size < jnp.where(is_late, FLAT, dense.epsilon(size) ** 0.75))
+
+
 def _newton_step(
     search: _Search,
     slopes: criteria.Slopes,
@@ -200,9 +213,7 @@ def _newton_step(
     # The bounds drift with the weights; a lam that has reached one need not follow.
     margin = jnp.minimum(1.0, reach / 10)
     blocked = jnp.where(gradient < 0, log_lam > high - margin, log_lam < low + margin)
-    # Other terms may leave a lam nothing to decide, as the intercept does for a lone level.
-    idle = jnp.abs(gradient) + jnp.abs(slopes.hessian.diagonal()) < dense.epsilon(gradient) ** 0.75
-    live = movable & ~blocked & ~failed & ~idle
+    live = movable & ~blocked & ~failed
     hessian = jnp.where(live & live[:, None], slopes.hessian, jnp.eye(len(last), dtype=last.dtype))
     step = -dense.absolute_solve(hessian, jnp.where(live, gradient, 0))
 
