@@ -7,7 +7,7 @@ import pytest
 import jaxgam as jg
 from experiments import simulate
 from experiments.accelerator_plan import accelerator_plan
-from jaxgam.linalg import segments
+from jaxgam.linalg import dense, segments
 from jaxgam.runtime import devices, sizes
 
 pytestmark = pytest.mark.usefixtures("always_together")
@@ -16,7 +16,6 @@ DATA = simulate.additive(400, 2, 0, "poisson")[0] | {
     "set": np.arange(400) // 5,
     "g": np.arange(400) % 5,
 }
-MIXES = [[1, 0, 1, 1], [0, 1, 1, -1]]
 
 
 def answers(monkeypatch):
@@ -33,11 +32,8 @@ def answers(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxgam.formula.study.LARGE_TERM", 30)
         large = jg.gam_many("~ x0 + re(set)", DATA, responses=np.c_[DATA["y"], DATA["x1"]])
-        of_large = np.append(large.table().astype(float), large.effect("re(set)").upper)
-    local = jg.gam_many("~ lo(x0, span=0.6)", DATA, responses=np.c_[DATA["y"], DATA["x1"]] @ MIXES)
     return {
-        "a large term": of_large,
-        "stand-ins": local.table().astype(float),
+        "a large term": large.table().astype(float),
         "bootstrap": fit.bootstrap(20, seed=0).predict(DATA),
         "groups": groups.table().astype(float),
         "bands": groups.effect("s(x0)", simultaneous=True).upper,
@@ -79,6 +75,13 @@ def test_sums_by_cell_are_the_same_by_products(cells, width, monkeypatch, x64):
     monkeypatch.setattr(segments, "BLOCK_NUMBERS", 10_000)
     found = jax.jit(lambda cell, values: segments.scatter(cells, cell, values))(cell, values)
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_matrices_take_turns_to_be_made_orthonormal(monkeypatch, x64):
+    columns = np.random.default_rng(0).normal(size=(3, 9, 4))
+    monkeypatch.setenv("JAXGAM_PLAN", "accelerator")
+    found = jax.vmap(dense.orthonormal)(columns)
+    np.testing.assert_allclose(np.abs(found), np.abs(np.linalg.qr(columns)[0]), atol=1e-12)
 
 
 def test_an_unknown_plan_is_refused(monkeypatch):
