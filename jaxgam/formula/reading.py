@@ -79,21 +79,17 @@ def read_study(
 
     variables, table = _encode(needs, values.columns, used)
     given_offset = _add_offset(offset, values.offset, variables, table)
-    everything = Rows(table, y, prior)
-    # Both copy, so later changes to the caller's arrays cannot reach the fit.
-    rows = everything.copy() if used.all() else everything.take(used)
+    rows, idle = _fitted_and_idle(Rows(table, y, prior), used, values.complete)
 
     notes = note_of_dropped(values.complete)
     notes += [note for call in _calls(predictors) for note in call.notes]
     if errors := predictors[0].errors:
         family = with_serial_errors(family, errors, variables, rows.table, notes)
     implied = _implied_predictors(family, predictors)
-    offsets = [(*first.offsets, *given_offset), *(one.parsed.offsets for one in predictors[1:])]
-    offsets += [()] * len(implied)
+    offsets = _offsets(predictors, given_offset, len(implied))
     predictors += implied
     terms = _terms(predictors, variables, rows, family, notes)
-    # With a line for each row or more, only a penalty on the lines makes the model estimable.
-    if select and sum(term.basis.n_lines - term.centred for term in terms) >= len(rows.y):
+    if select and _too_many_lines(terms, len(rows.y)):
         terms = [term.shrunk() for term in terms]
 
     _warn_of_a_level_for_each_row(terms, rows, family)
@@ -104,10 +100,10 @@ def read_study(
         family=family,
         encoding=Encoding(variables, values.evaluator.constants, functions),
         model=identified(terms, rows.table, notes),
-        offsets=tuple(map(tuple, offsets)),
+        offsets=offsets,
         strata=tuple(key(source, "group") for source in first.strata),
         rows=rows,
-        idle=everything.take(np.flatnonzero(values.complete & ~used)),
+        idle=idle,
         complete=values.complete,
         live=used[values.complete],
         notes=tuple(dict.fromkeys(notes)),
@@ -145,6 +141,25 @@ def _add_offset(
     if isinstance(given, str):
         variables[name] = Variable(escape_name(given), "number")
     return [name]
+
+
+def _fitted_and_idle(whole: Rows, used: np.ndarray, complete: np.ndarray) -> tuple[Rows, Rows]:
+    """Both are copies, so later changes to the caller's arrays cannot reach the fit."""
+    fitted = whole.copy() if used.all() else whole.take(used)
+    return fitted, whole.take(np.flatnonzero(complete & ~used))
+
+
+def _offsets(
+    written: list[Predictor], given: list[str], implied: int
+) -> tuple[tuple[str, ...], ...]:
+    """`Study.offsets`. The first predictor has any that was given, and implied ones have none."""
+    first, *others = (tuple(one.parsed.offsets) for one in written)
+    return (*first, *given), *others, *[()] * implied
+
+
+def _too_many_lines(terms: list[Term], rows: int) -> bool:
+    """With a line for each row or more, only a penalty on the lines makes the model estimable."""
+    return sum(term.basis.n_lines - term.centred for term in terms) >= rows
 
 
 def note_of_dropped(complete: np.ndarray) -> list[str]:
