@@ -425,7 +425,7 @@ class Fit:
 
         Args:
             n: the number of replicates.
-            seed: with its index, this alone decides a replicate.
+            seed: with its index, this alone decides what a replicate draws.
             kind: ``"cases"``, ``"bayesian"``, ``"parametric"``, or ``"wild"`` (Gaussian only).
             reselect: choose lam again in each replicate, instead of keeping the fit's.
             cluster: resample whole clusters; a column's name or an array.
