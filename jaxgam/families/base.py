@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxgam.families.functions import Captured, UserFunction, wrap
 from jaxgam.families.links import CapturedLink
 from jaxgam.runtime.devices import row_at
+from jaxgam.runtime.keys import Unkeyed
 
 Params = dict[str, Any]
 
@@ -121,6 +122,9 @@ class Family:
     _sample: Any = None
     _start: Any = None
     _cdf: Any = None
+    # Attributes that no compiled code reads, so that families which differ in them share programs.
+    _unkeyed: tuple[str, ...] = ("name", "levels", "keys")
+    _fingerprint: str | None = None  # of a subclass's methods, once a fit has captured them
 
     def __init__(
         self,
@@ -419,14 +423,19 @@ def _register(cls: type[Family]) -> None:
         return name in ("params", "constants") or isinstance(value, Captured | CapturedLink)
 
     def flatten(family: Family) -> tuple[tuple[Params], tuple]:
-        arrays = {name: part for name, part in vars(family).items() if holds_arrays(name, part)}
-        return (arrays,), tuple(
-            sorted(item for item in vars(family).items() if item[0] not in arrays)
-        )
+        arrays, settings, labels = {}, {}, {}
+        for name, value in vars(family).items():
+            if holds_arrays(name, value):
+                arrays[name] = value
+            elif name in family._unkeyed:
+                labels[name] = value
+            else:
+                settings[name] = value
+        return (arrays,), (tuple(sorted(settings.items())), Unkeyed(labels))
 
     def unflatten(static: tuple, children: tuple[Params]) -> Family:
-        family = object.__new__(cls)
-        vars(family).update(static, **children[0])
+        family, (settings, labels) = object.__new__(cls), static
+        vars(family).update(settings, **labels.value, **children[0])
         return family
 
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)

@@ -15,25 +15,33 @@ from jaxgam.families.functions import (
 )
 from jaxgam.families.links import CapturedLink, Link
 from jaxgam.families.resistant import Robust, base_of, with_base
+from jaxgam.families.subclasses import with_captured_methods
 
 
 def captured(
     family: Family, y: Shape, predictors: int, precisions: tuple[Precision, ...] = DOUBLE
 ) -> Family:
     """The family with its functions as they are now; ``y`` is the shape of the whole response."""
+    eta: Shape = () if predictors == 1 else (predictors,)
     if isinstance(family, Robust):
         if callable(family.rho):
             rho = capture(family.rho, Signature("function rho", ((),), (), precisions))
             family = family.replace(rho=rho)
         assert isinstance(family, Robust)
-        return family.around(captured(family.base, y, predictors, precisions))
+        family = family.around(captured(family.base, y, predictors, precisions))
     if isinstance(link := getattr(family, "link", None), Link) and not link.built_in_name:
         family = family.replace(link=_captured_link(link, precisions))
-    if not family.is_users:
-        return family
-    eta: Shape = () if predictors == 1 else (predictors,)
+    if family.is_users:
+        family = _with_captured_functions(family, y, eta, precisions)
+    return with_captured_methods(family, y[1:], eta, precisions)
 
-    def own(role: str, *shapes: Shape | None) -> Captured | None:
+
+def _with_captured_functions(
+    family: Family, y: Shape, eta: Shape, precisions: tuple[Precision, ...]
+) -> Family:
+    """A family that was built from functions, with each of them captured."""
+
+    def in_role(role: str, *shapes: Shape | None) -> Captured | None:
         if (function := getattr(family, f"_{role}")) is None:
             return None
         names = [] if role == "start" else sorted(family.params)
@@ -43,14 +51,14 @@ def captured(
         return capture(function, Signature(label, shapes, params, precisions))
 
     # With several columns, a cdf may be written for a number or for the whole row.
-    cdf = own("cdf", (), eta)
+    cdf = in_role("cdf", (), eta)
     if cdf and cdf.failure and len(y) > 1:
-        cdf = own("cdf", y[1:], eta)
+        cdf = in_role("cdf", y[1:], eta)
     return family.replace(
-        _loglik=own("loglik", y[1:], eta),
-        _mean=own("mean", eta),
-        _sample=own("sample", None, eta),
-        _start=own("start", y),
+        _loglik=in_role("loglik", y[1:], eta),
+        _mean=in_role("mean", eta),
+        _sample=in_role("sample", None, eta),
+        _start=in_role("start", y),
         _cdf=cdf,
     )
 
@@ -58,7 +66,9 @@ def captured(
 def guarded(family: Family) -> Family:
     """A captured likelihood, with derivatives that an infinity or NaN on the way cannot spoil."""
     base = base_of(family)
-    return with_base(family, base.replace(_loglik=base._loglik.guarded()))
+    likelihoods = {name: vars(base).get(name) for name in ("_loglik", "loglik")}
+    changes = {name: f.guarded() for name, f in likelihoods.items() if isinstance(f, Captured)}
+    return with_base(family, base.replace(**changes))
 
 
 def _captured_link(link: Link, precisions: tuple[Precision, ...]) -> CapturedLink:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgam.errors import warn
 from jaxgam.families.arithmetic import LargestTerm, guardedly
@@ -95,7 +96,9 @@ class Captured:
         which = 0 if jax.config.jax_enable_x64 else -1  # type: ignore[attr-defined]
         if isinstance(traced := self.capture.traces[which], str):
             raise TypeError(traced)
-        named = {name: params[name] for name, _ in self.capture.signature.params}
+        # A built-in method leaves the parameters out of a call that has no use for them.
+        shapes = self.capture.signature.params
+        named = {name: params.get(name, np.full(shape, np.nan)) for name, shape in shapes}
         return traced(self.constants[which], (arguments, named), apply)
 
     def guarded(self) -> "Captured":

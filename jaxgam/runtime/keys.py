@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
+from typing import Any
 
 import jax
 import jaxlib
@@ -26,6 +27,13 @@ _PROCESSOR_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU part")
 
 class Foreign(Exception):
     """A value holds code from outside jaxgam, which its name does not pin down."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Unkeyed:
+    """A value in a pytree's structure, such as a label, that decides nothing of any program."""
+
+    value: Any = dataclasses.field(compare=False)
 
 
 def key(*parts: str) -> str:
@@ -54,6 +62,8 @@ def describe(value: object) -> str:
     """Text that tells a static value from every other. It raises `Foreign` where none can."""
     if value is None or type(value) in (bool, int, float, str):
         return repr(value)
+    if isinstance(value, Unkeyed):
+        return "unkeyed"
     if isinstance(value, tuple | list):
         return f"({','.join(map(describe, value))})"
     if isinstance(value, PyTreeDef):

@@ -7,8 +7,8 @@ one compiled program.
 
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,11 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.tree_util import PyTreeDef
 
-# Derivative rules from these folders close over nothing that a user can change.
-_LIBRARIES = tuple(f" at {Path(jax.__file__).parent}{end}" for end in "/\\")
+from jaxgam.runtime import nested
+from jaxgam.runtime.nested import is_adjustable
+
+# JAX reuses a function's earlier trace only if this context has the same value as it had then.
+_occasion: Any = jax.make_user_context(None)
 
 Apply = Callable[[Any, list[Any]], list[Any]]  # from a jaxpr's equation and operands to results
 
@@ -62,11 +65,26 @@ class Trace:
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Trace, list[Any]]:
     """A function's trace for arguments like these, and copies of the constants that it read."""
+    # A new context makes JAX trace even its own functions again, which takes several times as
+    # long. So the first attempt is without one, and stands unless it may have met a cached trace.
+    with suppress(jax.errors.UnexpectedTracerError):
+        jaxpr, shapes = _make_jaxpr(function, examples)
+        if not any(map(nested.nests_users_code, jaxpr.eqns)):
+            return _described(jaxpr, shapes, examples)
+    with _occasion(object()):
+        jaxpr, shapes = _make_jaxpr(function, examples)
+        return _described(nested.self_contained(jaxpr), shapes, examples)
+
+
+def _make_jaxpr(function: Callable[..., Any], examples: Any) -> tuple[Any, Any]:
     # JAX would remember a function that it has seen, with the values that it read then.
-    jaxpr, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+
+
+def _described(jaxpr: Any, shapes: Any, examples: Any) -> tuple[Trace, list[Any]]:
     code, description = _Code.of(jaxpr), _Description()
     numbers = [
-        atom.val for eqn in code.eqns for j, atom in enumerate(eqn.invars) if _is_apart(eqn, j)
+        atom.val for eqn in code.eqns for j, atom in enumerate(eqn.invars) if is_adjustable(eqn, j)
     ]
     constants = [_copy(value) for value in (*jaxpr.consts, *numbers)]
     description.add_code(code, outermost=True)
@@ -74,13 +92,6 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Trace, list[Any
         description.add(_derivatives(code, examples, constants))
     digest = hashlib.sha256("|".join(description.parts).encode()).hexdigest()
     return Trace(digest, tuple(description.callbacks), jax.tree.structure(shapes), code), constants
-
-
-def _is_apart(eqn: Any, position: int) -> bool:
-    """Whether an operand is a number to hold apart. XLA is much faster with a known exponent."""
-    atom = eqn.invars[position]
-    is_number = jnp.issubdtype(atom.aval.dtype, jnp.floating) and isinstance(atom, Literal)
-    return is_number and (eqn.primitive.name, position) != ("pow", 1)
 
 
 def _is_key(value: Any) -> bool:
@@ -108,7 +119,7 @@ def _run(code: _Code, inputs: list[Any], numbers: Iterator[Any] | None, apply: A
 
     for eqn in code.eqns:
         operands = [
-            _as_type(next(numbers), atom.aval) if numbers and _is_apart(eqn, j) else read(atom)
+            _as_type(next(numbers), atom.aval) if numbers and is_adjustable(eqn, j) else read(atom)
             for j, atom in enumerate(eqn.invars)
         ]
         if eqn.primitive.name == "jit" and apply is not plainly:
@@ -122,9 +133,7 @@ def _run(code: _Code, inputs: list[Any], numbers: Iterator[Any] | None, apply: A
 
 def plainly(eqn: Any, operands: list[Any]) -> list[Any]:
     """One operation's results."""
-    with eqn.ctx.manager:
-        result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-    return result if eqn.primitive.multiple_results else [result]
+    return nested.bind(eqn, operands)
 
 
 def _derivatives(code: _Code, examples: Any, constants: list[Any]) -> Any:
@@ -183,7 +192,7 @@ class _Description:
         for eqn in code.eqns:
             self._add_operation(eqn)
             for j, atom in enumerate(eqn.invars):
-                use(atom, outermost and _is_apart(eqn, j))
+                use(atom, outermost and is_adjustable(eqn, j))
             define(eqn.outvars)
         for atom in code.outvars:
             use(atom)
@@ -191,9 +200,9 @@ class _Description:
 
     def _add_operation(self, eqn: Any) -> None:
         self.parts.append(eqn.primitive.name)
-        if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        if eqn.primitive.name not in nested.WITH_RULES:
             return self.add(sorted(eqn.params.items()))
         body = eqn.params["call_jaxpr"]
         source = str(body.jaxpr.debug_info.func_src_info)
-        self.has_own_rules |= not any(folder in source for folder in _LIBRARIES)
+        self.has_own_rules |= nested.has_users_rule(eqn)
         return self.add([source.partition(" at ")[0], body])
