@@ -11,7 +11,7 @@ import numpy as np
 from jaxgam.estimation import distribution
 from jaxgam.families.names import FamilyLike, as_family
 from jaxgam.results.analysis import Analysis
-from jaxgam.storage import archive, families, migration
+from jaxgam.storage import archive, families, migration, privacy, probes
 from jaxgam.storage.records import FunctionNeeded, Reader, Writer
 
 SAME_SCORE = 1e-3  # loose enough for a fit in float32
@@ -31,8 +31,17 @@ class Saved:
 
 def save(result: Analysis | Saved, path: str | PathLike[str]) -> None:
     writer = Writer()
-    root = writer.encode(result)
-    archive.write(path, {"root": root, "records": writer.records}, writer.arrays)
+    document = {"root": writer.encode(result), "records": writer.records}
+    if probed := probes.of_fullest_study(writer.objects):
+        document["probes"] = {"study": {"record": probed[0]}, "values": writer.encode(probed[1])}
+    archive.write(path, document, writer.arrays)
+
+
+def save_without_rows(analysis: Analysis, path: str | PathLike[str]) -> None:
+    """Save a fit for deployment, with a warning if its terms give rows away all the same."""
+    if analysis.has_rows:
+        privacy.warn_of_kept_rows(analysis.study)
+    save(analysis.without_rows(), path)
 
 
 def load(
@@ -53,6 +62,9 @@ def load(
                 reader.add(record)
             if not isinstance(result := reader.decode(document["root"]), Analysis | Saved):
                 raise ValueError("it holds no model")
+            probed = {
+                name: reader.decode(node) for name, node in document.get("probes", {}).items()
+            }
         except (FunctionNeeded, archive.NewerFormat, MemoryError):
             raise
         except Exception as error:  # damage can surface as almost any error
@@ -60,13 +72,15 @@ def load(
                 f"{str(path)!r} is damaged, or is not a model saved by jaxgam "
                 f"({type(error).__name__}: {error})."
             ) from error
+    if probed:
+        probes.require_same(probed["values"], probed["study"])
     for part in reader.objects:
         if roles and isinstance(part, Analysis) and part.has_rows:
-            _check_family(part)
+            _check_scores(part)
     return result
 
 
-def _check_family(analysis: Analysis) -> None:
+def _check_scores(analysis: Analysis) -> None:
     """Raise unless the family gives the scores that the fit had."""
     (_, y, weights), solution = analysis.study.rows, analysis.solution
     score = distribution.scores(analysis.study.family, solution.params, solution.eta, y, weights)[0]

@@ -18,7 +18,7 @@ from jaxgam.formula.likelihood import with_captured_family
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Encoding
-from jaxgam.storage import families
+from jaxgam.storage import families, shapes
 from jaxgam.storage.schema import KINDS, kind_of
 
 Node = Any  # a value as JSON holds it
@@ -28,6 +28,7 @@ Node = Any  # a value as JSON holds it
 class Writer:
     records: list[dict[str, Node]] = field(default_factory=list)
     arrays: list[np.ndarray] = field(default_factory=list)
+    objects: list[Any] = field(default_factory=list)  # one for each record so far
     # The node of each object so far. Holding the object too keeps its id unique.
     seen: dict[int, tuple[object, Node]] = field(default_factory=dict)
 
@@ -60,6 +61,7 @@ class Writer:
         kind, fields = self._fields(value)
         nodes = {name: self.encode(part) for name, part in fields.items()}
         self.records.append({"kind": kind, "fields": nodes})
+        self.objects.append(value)
         return {"record": len(self.records) - 1}
 
     def _fields(self, value: Any) -> tuple[str, dict[str, Any]]:
@@ -116,6 +118,7 @@ class Reader:
         kind = KINDS[name]
         if fields.keys() != kind.attributes.keys():
             raise ValueError(f"a record of the kind {name!r} has the wrong fields")
+        shapes.check(name, fields)
         arguments = {kind.attributes[name]: value for name, value in fields.items()}
         assert kind.holder is not None
         built = kind.holder(**arguments, **({"_as_fit": self.as_fit} if kind.makes_fits else {}))

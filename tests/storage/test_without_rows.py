@@ -8,7 +8,10 @@ from matplotlib import pyplot
 
 import jaxgam as jg
 from experiments import simulate
-from jaxgam.storage import archive
+from jaxgam.errors import held_warnings
+from jaxgam.formula.frames import Frame
+from jaxgam.formula.reading import read_study
+from jaxgam.storage import archive, privacy
 from tests.saved import models
 
 NEW = models.NEW | {"x": np.append(np.nan, models.NEW["x"][1:])}
@@ -19,6 +22,7 @@ def slimmed(fit, path):
     return models.load(path)
 
 
+@pytest.mark.filterwarnings("ignore:The file has no table")
 @pytest.mark.parametrize(
     "name", ["splines", "surfaces", "local", "shaped", "own", "robust", "ordinal", "cox"]
 )
@@ -37,6 +41,36 @@ def test_it_reports_what_the_whole_fit_does(name, tmp_path):
     assert len(slim.plot().axes) == len(whole.plot().axes)
     pyplot.close("all")
     assert str(slimmed(slim, tmp_path / name).summary()) == str(whole.summary())
+
+
+@pytest.mark.parametrize(
+    ("term", "rows"),
+    [
+        ("lo(x)", 210),
+        ("lo(x, z)", 210),
+        ("kernel(x)", 210),
+        ("running_line(x)", 210),
+        ("supsmu(x)", 210),
+        ("blur(x)", 210),
+        ("s(x, k='all')", 210),
+        ("s(x, z, k=8)", 32),
+        ("re(t)", 210),
+        ("s(x) + te(z, w) + bs(t, 5) + g + fs(x, g)", 0),
+        ("lo(set) + s(n, k='all') + re(set)", 0),  # tied values single out few rows
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*a level for each row")
+def test_a_term_that_holds_single_rows_is_named(term, rows):
+    frame, family = Frame(models.DATA), jg.families.Gaussian()
+    study = read_study(f"y ~ {term}", frame, family, models.CONTEXT, None, None, "raise")
+    with held_warnings() as messages:
+        privacy.warn_of_kept_rows(study)
+    assert [f" for {rows} rows" in message for message in messages] == [True] * bool(rows)
+
+
+def test_saving_such_a_term_warns(tmp_path):
+    with pytest.warns(jg.FitWarning, match=r"lo\(x\) for 60, running_line\(z\) for 60"):
+        slimmed(models.load(models.VERSION_1 / "local.jaxgam"), tmp_path / "fit")
 
 
 def test_what_needs_the_rows_says_so(tmp_path):
