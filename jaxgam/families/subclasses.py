@@ -59,7 +59,9 @@ def with_captured_methods(
     }
     params = tuple((name, np.shape(family.params[name])) for name in sorted(family.params))
     traces = {
-        name: capture(_Method(family, name), Signature(f"method {name}", shapes, params, precisions))
+        name: capture(
+            _Method(family, name), Signature(f"method {name}", shapes, params, precisions)
+        )
         for name, shapes in row_methods.items()
         if name in overrides
     }

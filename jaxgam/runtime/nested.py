@@ -40,9 +40,12 @@ def bind(eqn: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
 
 def is_adjustable(eqn: Any, position: int) -> bool:
     """Whether an operand is a number to pass as data. XLA is much faster with a known exponent."""
-    atom = eqn.invars[position]
-    is_number = isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
-    return is_number and (eqn.primitive.name, position) != ("pow", 1)
+    return _is_float_literal(eqn.invars[position]) and (eqn.primitive.name, position) != ("pow", 1)
+
+
+def _is_float_literal(atom: Any) -> bool:
+    is_literal: bool = isinstance(atom, Literal)
+    return is_literal and jnp.issubdtype(atom.aval.dtype, jnp.floating)
 
 
 # Finding the user's code.
@@ -127,12 +130,10 @@ def _evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], lift: bo
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*copies, *inputs], strict=True))
 
     def read(atom: Any, lifted: bool) -> Any:
-        if not isinstance(atom, Literal):
-            return values[atom]
-        if not (lifted and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
-            return atom.val
-        # JAX writes a scalar into the jaxpr that uses it, but passes an array in from outside.
-        return lax.squeeze(np.array([atom.val], atom.aval.dtype), [0])
+        if lifted and _is_float_literal(atom):
+            # JAX writes a scalar into the jaxpr that uses it, but passes an array in from outside.
+            return lax.squeeze(np.array([atom.val], atom.aval.dtype), [0])
+        return atom.val if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
         operands = [read(atom, lift and is_adjustable(eqn, j)) for j, atom in enumerate(eqn.invars)]
