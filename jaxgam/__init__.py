@@ -11,8 +11,11 @@ from jaxgam.fitting.state import Status
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.gam import design, gam, gam_many
 from jaxgam.results.band import Band
+from jaxgam.runtime import keys as _keys
 
 __version__ = "0.1.0"
+
+_keys.note_modules()
 
 __all__ = [
     "Band",

@@ -1,7 +1,6 @@
 """A user's function, and the same as it was when a fit captured it."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ import numpy as np
 
 from jaxgam.errors import warn
 from jaxgam.families.arithmetic import LargestTerm, guardedly
+from jaxgam.runtime.threads import ignoring_warnings
 from jaxgam.runtime.traces import Apply, Trace, plainly, trace
 
 Shape = tuple[int, ...]
@@ -186,7 +186,7 @@ def _trace_in(
 
     # A second precision is traced only in case it is needed, so its complaints are premature.
     is_spare = precision != signature.precisions[0]
-    quiet = warnings.catch_warnings(action="ignore") if is_spare else nullcontext()
+    quiet = ignoring_warnings() if is_spare else nullcontext()
     with jax.enable_x64(precision.x64), quiet:
         params = {name: example(shape) for name, shape in signature.params}
         try:

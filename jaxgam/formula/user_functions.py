@@ -1,7 +1,6 @@
 """Calling the user's functions on columns, and finding those that look across the rows."""
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxgam.arguments import RowsLike
 from jaxgam.formula.frames import Column, read_column
+from jaxgam.runtime.threads import ignoring_warnings
 
 _PROBE_ROWS = 500  # few enough that a slow function costs little more than its one whole call
 _TOLERANCE = 1e-5  # in single precision, a row's last digits can depend on the size of its batch
@@ -44,7 +44,7 @@ class Invocation(NamedTuple):
         """Whether some rows, given alone, get other values than they have in ``whole``."""
         for rows in _probes(whole.values):
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with ignoring_warnings():
                     part = read_column(self.run(rows), "")
             except Exception:  # a failure says nothing of the values, and is loud at predict
                 continue

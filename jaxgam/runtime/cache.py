@@ -5,11 +5,13 @@ write. Nothing that goes wrong here stops a fit: the program is compiled instead
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import secrets
 import stat
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -21,7 +23,7 @@ from jax.stages import Compiled
 DEFAULT_MEGABYTES = 500
 SUFFIX, DRAFT_SUFFIX = ".jaxgam-program", ".jaxgam-draft"
 _CHECKSUM = hashlib.sha256().digest_size
-_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
+_jax_cache_hits = ContextVar("hits in JAX's cache", default=0)
 
 
 def _limit() -> float:
@@ -34,36 +36,85 @@ def _limit() -> float:
 
 
 def folder() -> Path | None:
-    """The cache's folder, or None if it is off, cannot be made, or is not private."""
+    """The cache's folder; or None if it is off, or if it cannot be used, which is logged once."""
     if not _limit() or not hasattr(os, "getuid"):  # without owners, privacy cannot be checked
         return None
-    with suppress(OSError, RuntimeError):
-        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        path = Path(os.environ.get("JAXGAM_CACHE_DIR") or base / "jaxgam").expanduser()
-        path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        path.mkdir(0o700, exist_ok=True)
-        path = path.resolve()
-        if _is_private(path.stat()) and all(map(_cannot_be_swapped, path.parents)):
-            return path
-    return None
+    try:
+        path = _make_folder()
+        exposed = [] if _is_private(path) else [path]
+        exposed += [parent for parent in path.parents if not _protects_entries(parent)]
+    except (OSError, RuntimeError) as error:
+        _report_unused(f"its folder cannot be made ({error})")
+        return None
+    if exposed:
+        _report_unused(f"another user owns {str(exposed[0])!r} or can write to it")
+        return None
+    return path
 
 
-def _is_private(status: os.stat_result) -> bool:
-    return status.st_uid == os.getuid() and not status.st_mode & _OTHERS_WRITE
+def _make_folder() -> Path:
+    """The folder's real path. Any folders that are made on the way are private, at any umask."""
+    if not (given := os.environ.get("JAXGAM_CACHE_DIR")):
+        given = str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgam")
+    path = Path(given).expanduser().resolve()
+    for part in (*reversed(path.parents), path):
+        if not part.is_dir():
+            part.mkdir(0o700, exist_ok=True)
+    return path
 
 
-def _cannot_be_swapped(parent: Path) -> bool:
+@cache
+def _report_unused(reason: str) -> None:
+    """It is logged, since a warning could be turned into an error and stop the fit."""
+    logging.getLogger("jaxgam").warning(
+        "jaxgam's cache of compiled programs is off, because %s. So each process compiles again. "
+        "Set JAXGAM_CACHE_DIR to a folder that is yours alone, or JAXGAM_CACHE_MB=0 for no cache.",
+        reason,
+    )
+
+
+def _is_private(file: Path | int) -> bool:
+    """Whether a path, or an open file, is the user's and no one else can write to it."""
+    return os.stat(file).st_uid == os.getuid() and not _others_can_write(file)
+
+
+def _protects_entries(parent: Path) -> bool:
     """Whether others are kept from renaming what is in a folder, as a sticky /tmp keeps them."""
     status = parent.stat()
-    guarded = not status.st_mode & _OTHERS_WRITE or bool(status.st_mode & stat.S_ISVTX)
+    guarded = bool(status.st_mode & stat.S_ISVTX) or not _others_can_write(parent)
     return guarded and status.st_uid in (0, os.getuid())
+
+
+def _others_can_write(file: Path | int) -> bool:
+    status = os.stat(file)
+    if status.st_mode & stat.S_IWOTH:
+        return True
+    if not status.st_mode & stat.S_IWGRP:
+        return False
+    # With an access control list, the group's bits stand for everyone on the list.
+    with suppress(AttributeError, OSError):
+        if "system.posix_acl_access" in os.listxattr(file):
+            return True
+    return not _is_personal_group(status.st_gid)
+
+
+def _is_personal_group(group_id: int) -> bool:
+    """Whether a group is the user's alone, as it is on systems whose usual umask is 002."""
+    import grp  # Windows has neither
+    import pwd
+
+    try:
+        user, group = pwd.getpwuid(os.getuid()), grp.getgrgid(group_id)
+    except KeyError:
+        return False
+    return group_id == user.pw_gid and {group.gr_name, *group.gr_mem} == {user.pw_name}
 
 
 def read(place: Path, key: str) -> Compiled | None:
     path = place / f"{key}{SUFFIX}"
     with suppress(Exception):  # a missing, damaged or unloadable entry is only a miss
         with path.open("rb") as file:
-            private, content = _is_private(os.fstat(file.fileno())), file.read()
+            private, content = _is_private(file.fileno()), file.read()
         checksum, payload = content[:_CHECKSUM], content[_CHECKSUM:]
         if private and checksum == _checksum(key, payload):
             _start_lapack()
@@ -85,6 +136,24 @@ def write(place: Path, key: str, program: Compiled) -> None:
         _trim(place)
     with suppress(OSError):
         draft.unlink()
+
+
+def jax_cache_hits() -> int:
+    """A count that rises whenever this thread takes a program from JAX's own persistent cache.
+
+    Such a program must not be written here: it serializes without its kernels, and then cannot run.
+    """
+    _listen_to_jax()
+    return _jax_cache_hits.get()
+
+
+@cache
+def _listen_to_jax() -> None:
+    def count(event: str, **details: object) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _jax_cache_hits.set(_jax_cache_hits.get() + 1)
+
+    jax.monitoring.register_event_listener(count)
 
 
 def _checksum(key: str, payload: bytes) -> bytes:

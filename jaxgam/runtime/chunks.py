@@ -1,6 +1,7 @@
 """Running one function for every member of a batch, a chunk of members at a time."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,8 +67,8 @@ def run_members(task: Task, shared: Any, own: Own, count: int, cells: int, effor
             return program(shared, fields, live, task)
 
     results = None
-    with progress.counter(count) as bar:
-        for chunk, done in zip(chunks, _finished(launch, chunks), strict=True):
+    with progress.counter(count) as bar, closing(_finished(launch, chunks)) as finished:
+        for chunk, done in zip(chunks, finished, strict=True):
             if results is None:
                 results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), done)
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
@@ -76,7 +77,9 @@ def run_members(task: Task, shared: Any, own: Own, count: int, cells: int, effor
     return results
 
 
-def _finished(launch: Callable[[np.ndarray], Any], chunks: list[np.ndarray]) -> Iterator[Any]:
+def _finished(
+    launch: Callable[[np.ndarray], Any], chunks: list[np.ndarray]
+) -> Generator[Any, None, None]:
     """Each chunk's results. The host makes later chunks' inputs while the devices work."""
     running = launch(chunks[0])  # it compiles for the rest
     if threads.chunk_threads() == 1:
@@ -85,7 +88,7 @@ def _finished(launch: Callable[[np.ndarray], Any], chunks: list[np.ndarray]) -> 
             yield devices.collect(done)
         yield devices.collect(running)
         return
-    with threads.chunk_pool() as pool:
+    with threads.pool_of(threads.chunk_threads()) as pool:
         later = pool.map(lambda chunk: devices.collect(launch(chunk)), chunks[1:])
         yield devices.collect(running)
         yield from later

@@ -22,6 +22,8 @@ _PACKAGE = Path(__file__).parents[1]
 _SOURCES = [path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))]
 _SOURCE = hashlib.sha256(b"\0".join(_SOURCES)).hexdigest() if _SOURCES else None
 del _SOURCES
+# Each module's spec when it was first seen, which a reload replaces. A reload of this one keeps it.
+_first_specs: dict[str, object] = globals().get("_first_specs", {})
 _PROCESSOR_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU part")
 
 
@@ -36,9 +38,24 @@ class Unkeyed:
     value: Any = dataclasses.field(compare=False)
 
 
+def note_modules() -> None:
+    """Remember the modules of jaxgam that have been imported so far."""
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] == "jaxgam":
+            _first_specs.setdefault(name, getattr(module, "__spec__", None))
+
+
+def code_is_as_imported() -> bool:
+    """Whether no module has been reloaded. After that, the source no longer names what runs."""
+    note_modules()
+    specs = list(_first_specs.items())
+    return all(getattr(sys.modules.get(name), "__spec__", None) is spec for name, spec in specs)
+
+
 def key(*parts: str) -> str:
     """A file's name for a program that these describe, on this machine and with these versions."""
-    settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
+    values = jax.config.values
+    settings = sorted((name, repr(values[name])) for name in values if "_cache" not in name)
     whole = repr((_machine(), os.environ.get("XLA_FLAGS"), settings, parts))
     return hashlib.sha256(whole.encode()).hexdigest()[:40]
 

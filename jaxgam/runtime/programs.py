@@ -164,7 +164,7 @@ def make_room() -> None:
 
 
 def _load_or_compile(signature: _Signature, leaves: Sequence[Any], options: Options) -> Compiled:
-    place = cache.folder() if on_lone_cpu() else None
+    place = cache.folder() if on_lone_cpu() and keys.code_is_as_imported() else None
     if place is None:
         return _compile(_lower(signature, leaves), options)
     lowered = None
@@ -177,8 +177,10 @@ def _load_or_compile(signature: _Signature, leaves: Sequence[Any], options: Opti
             return _compile(lowered, options)
     key = keys.key(identity, repr((signature.types, signature.settings, options)))
     if (program := cache.read(place, key)) is None:
+        hits = cache.jax_cache_hits()
         program = _compile(lowered or _lower(signature, leaves), options)
-        cache.write(place, key, program)
+        if cache.jax_cache_hits() == hits:
+            cache.write(place, key, program)
     return program
 
 

@@ -7,11 +7,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from tqdm import tqdm
+from tqdm.std import TqdmDefaultWriteLock, tqdm
 
 DELAY, TICK = 3.0, 0.5  # seconds
 
 _steps: ContextVar[list[str] | None] = ContextVar("steps", default=None)  # the innermost is last
+
+
+class _Bar(tqdm):
+    """A bar that leaves the process alone.
+
+    tqdm's own makes a `multiprocessing` lock, which fixes the start method, and a monitor thread.
+    """
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(TqdmDefaultWriteLock.th_lock)
 
 
 def _is_watched() -> bool:
@@ -23,7 +35,7 @@ def _is_watched() -> bool:
 def counter(total: int) -> tqdm:
     """A bar for the fits of a batch."""
     hidden = {} if _is_watched() else {"disable": True}  # left unset, TQDM_DISABLE can decide
-    return tqdm(total=total, unit="fit", delay=DELAY, leave=False, **hidden)
+    return _Bar(total=total, unit="fit", miniters=1, delay=DELAY, leave=False, **hidden)
 
 
 @contextmanager
@@ -63,7 +75,7 @@ def _write(steps: list[str], done: threading.Event) -> None:
     start = time.monotonic()
     if done.wait(DELAY):
         return
-    with tqdm(bar_format="{desc}", leave=False) as line:
+    with _Bar(bar_format="{desc}", leave=False) as line:
         while not done.is_set():
             line.set_description_str(f"jaxgam: {steps[-1]} ({time.monotonic() - start:.0f} s)")
             done.wait(TICK)

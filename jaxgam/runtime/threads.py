@@ -1,12 +1,14 @@
-"""The host's threads: how many to use, and keeping BLAS to one while a fit runs."""
+"""The host's threads: how many to use, and the process-wide settings that they share."""
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,16 +21,15 @@ THREADED_ROWS = 50_000  # from here on, NumPy works long enough without the GIL 
 MOST_NUMPY_THREADS, MOST_CHUNK_THREADS = 8, 16
 SMALL_MATRIX = 1000  # rows, up to which BLAS gains less from threads than their spinning costs
 
-_lock = threading.Lock()
-_restore = ExitStack()
-_users = 0
+_limiting_blas = threading.Lock()
+_silenced = ContextVar("silenced", default=False)
 
 
 def in_threads(function: Callable[[Item], Value], items: Sequence[Item], rows: int) -> list[Value]:
     """``function`` of each item, where each is NumPy's work on so many rows."""
     if rows < THREADED_ROWS or len(items) < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_NUMPY_THREADS)) as pool:
+    with pool_of(min(os.cpu_count() or 1, MOST_NUMPY_THREADS)) as pool:
         return list(pool.map(function, items))
 
 
@@ -37,18 +38,19 @@ def chunk_threads() -> int:
     return min(os.cpu_count() or 1, MOST_CHUNK_THREADS) if on_lone_cpu() and cpu_plan() else 1
 
 
-def chunk_pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(chunk_threads())
-
-
 @contextmanager
-def helper() -> Iterator[ThreadPoolExecutor]:
-    """A thread for the host's work, while this one waits for programs."""
-    pool = ThreadPoolExecutor(1)
+def pool_of(count: int) -> Iterator[ThreadPoolExecutor]:
+    """So many threads. After an error or Ctrl-C, work that has not begun is dropped."""
+    pool = ThreadPoolExecutor(count)
     try:
         yield pool
-    finally:  # after an error or an interrupt, nobody waits for what is left
+    finally:
         pool.shutdown(cancel_futures=True)
+
+
+def helper() -> AbstractContextManager[ThreadPoolExecutor]:
+    """A thread for the host's work, while this one waits for programs."""
+    return pool_of(1)
 
 
 @cache
@@ -63,20 +65,45 @@ def blas_threads_for(size: int) -> AbstractContextManager[None]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread, in the whole process, until the last thread leaves.
+    """Hold BLAS to one thread, in the whole process, unless another fit is doing so already.
 
     A fit makes many small LAPACK calls. After each, OpenBLAS's idle threads spin on the cores
-    that XLA's own threads need, which doubles the time of a small fit.
+    that XLA's own threads need, which doubles the time of a small fit. The thread that sets the
+    limit also lifts it, since threadpoolctl may ignore any other.
     """
-    global _users
-    with _lock:
-        if _users == 0:
-            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users += 1
+    if not _limiting_blas.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting_blas.release()
+
+
+class _MatchesIfSilenced(type):
+    def __subclasscheck__(cls, subclass: type) -> bool:
+        return _silenced.get()
+
+
+class _SilencedWarning(Warning, metaclass=_MatchesIfSilenced):
+    """As a filter's category, it matches every warning of a thread inside `ignoring_warnings`."""
+
+
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """Ignore this thread's warnings, and no other's.
+
+    `warnings.catch_warnings` swaps the filters of the whole process, and two threads that overlap
+    in it can leave the wrong ones in force for good.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", None, _SilencedWarning, None, 0)
+    token = _silenced.set(True)
+    filters.insert(0, entry)
     try:
         yield
     finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                _restore.close()
+        _silenced.reset(token)
+        with suppress(ValueError):  # someone has reset the filters
+            filters.remove(entry)

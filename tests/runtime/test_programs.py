@@ -156,6 +156,23 @@ def test_what_others_can_write_is_not_used(shared, folder, compilations):
     assert afresh(doubled, X)[1] == 2 and len(compilations) == 1
 
 
+def test_a_umask_of_002_leaves_the_cache_on(folder, monkeypatch):
+    monkeypatch.setenv("JAXGAM_CACHE_DIR", str(folder / "deep" / "inside"))
+    umask = os.umask(0o002)
+    try:
+        assert cache.folder() == folder.resolve() / "deep" / "inside"
+    finally:
+        os.umask(umask)
+
+
+@pytest.mark.parametrize("is_personal", [True, False])
+def test_a_folder_that_a_group_shares_is_refused_aloud(is_personal, folder, monkeypatch, caplog):
+    monkeypatch.setattr(cache, "_is_personal_group", lambda group: is_personal)
+    folder.parent.chmod(0o775)
+    assert [cache.folder() is not None for _ in range(2)] == [is_personal] * 2
+    assert caplog.text.count("Set JAXGAM_CACHE_DIR") == (not is_personal)
+
+
 def test_the_limit_drops_our_oldest_files_alone_and_zero_is_off(folder, monkeypatch):
     afresh(doubled, X)
     (oldest,) = folder.iterdir()
@@ -171,6 +188,33 @@ def test_the_limit_drops_our_oldest_files_alone_and_zero_is_off(folder, monkeypa
         cache.folder()
 
 
-def test_importing_leaves_scipys_heavy_parts_unloaded():
-    check = "import sys, jaxgam; assert not {'scipy.stats', 'matplotlib'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", check], check=True, cwd=Path(jg.__file__).parents[1])
+GUEST = """
+import importlib, multiprocessing, shutil, sys, jax, numpy as np, jaxgam
+from jaxgam.runtime import cache, programs, progress
+assert not {"scipy.stats", "matplotlib"} & set(sys.modules)
+
+progress.counter(3).close()
+assert multiprocessing.get_start_method(allow_none=True) is None
+
+def entries_after(size):
+    programs._programs.clear()
+    jax.clear_caches()
+    assert programs.quick_jit(lambda x: 2 * x)(np.ones(size)).sum() == 2 * size
+    return len(list(cache.folder().iterdir()))
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+assert entries_after(3) == 1
+shutil.rmtree(cache.folder())
+assert entries_after(3) == 0, "a program from JAX's cache cannot be written again"
+assert entries_after(4) == 1
+
+importlib.reload(jaxgam.families.links)
+assert entries_after(5) == 1
+"""
+
+
+def test_a_new_process_with_jaxs_cache_a_progress_bar_and_a_reload(folder):
+    command = [sys.executable, "-c", GUEST, folder.with_name("jax")]
+    done = subprocess.run(command, cwd=Path(jg.__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
