@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from inspect import currentframe
+from itertools import product
 from pathlib import Path
 
 MAX_KNOTS = 2_000  # of a spline on a dense basis; also the coefficients of one surface
@@ -54,10 +55,32 @@ def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists a few."""
     known = list(known)
     lowered = {one.lower(): one for one in known}
-    if close := difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.5):
+    if close := difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.6):
         return f"Did you mean {lowered[close[0]]!r}?"
     listed = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
     return f"The choices are {listed}." if known else "There is none to choose from."
+
+
+def misspelt(name: str, known: Iterable[str]) -> str | None:
+    """The known name from which this differs only by case and a slip of typing, if there is one.
+
+    A name of over 7 letters may have two slips, and one of under 3 none.
+    """
+    allowed = (len(name) > 2) + (len(name) > 7)
+    slips = {other: _edit_distance(name.lower(), other.lower()) for other in known}
+    close = [other for other, count in slips.items() if count <= allowed]
+    return min(close, key=lambda other: (slips[other], len(other) != len(name)), default=None)
+
+
+def _edit_distance(first: str, second: str) -> int:
+    """The fewest insertions, deletions, changes and swaps of neighbours between two words."""
+    table = [list(range(i, i + len(second) + 1)) for i in range(len(first) + 1)]
+    for i, j in product(range(len(first)), range(len(second))):
+        edits = [table[i][j + 1] + 1, table[i + 1][j] + 1, table[i][j] + (first[i] != second[j])]
+        if i and j and (first[i], first[i - 1]) == (second[j - 1], second[j]):
+            edits.append(table[i - 1][j - 1] + 1)
+        table[i + 1][j + 1] = min(edits)
+    return table[-1][-1]
 
 
 def check_choice(value: object, choices: Iterable[str], what: str) -> None:

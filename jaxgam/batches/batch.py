@@ -11,6 +11,7 @@ from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.errors import MAX_CELLS, check_choice, check_size
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import usable
+from jaxgam.families.base import Family
 from jaxgam.fitting.batch import Members
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.frames import Frame, as_factor
@@ -36,6 +37,13 @@ def grouping(study: Study, value: ColumnLike, name: str) -> np.ndarray:
     if np.isnan(codes).any():
         raise ValueError(f"{name} has missing values.")
     return np.unique(codes, return_inverse=True)[1]
+
+
+def reported(family: Family, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """Some members' family parameters, on the scale that people quote, from a row for each."""
+    with double_precision():
+        params = jax.vmap(lambda flat: family.report(family.unflatten(flat)))(theta)
+    return {name: np.array(values) for name, values in params.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,12 +89,7 @@ class Batch(Saved):
     @property
     def params(self) -> dict[str, np.ndarray]:
         """The family's parameters in each member."""
-        family = self._study.family
-        with double_precision():
-            params = jax.vmap(lambda theta: family.report(family.unflatten(theta)))(
-                self._members.theta
-            )
-        return {name: np.array(values) for name, values in params.items()}
+        return reported(self._study.family, self._members.theta)
 
     def predict(
         self, new: TableLike, type: str = "response", *, offset: ColumnLike | None = None

@@ -15,6 +15,7 @@ from jaxgam.estimation import questions
 from jaxgam.families.base import OutsideSupport
 from jaxgam.formula.frames import Column, Frame, as_factor, recode
 from jaxgam.formula.names import escape_name
+from jaxgam.formula.series import TiedTimes
 from jaxgam.formula.study import ARRAY_OFFSET, Study, fill_missing
 from jaxgam.formula.variables import Table, Variable, take, warn_of_lookalikes
 from jaxgam.runtime.sizes import DENSE_ROWS
@@ -67,12 +68,10 @@ class Groups:
     def _rows(self) -> list[np.ndarray]:
         return rows_of_each(self.codes, len(self.by.levels))
 
-    def _study_of_rows(self, rows: np.ndarray) -> Study:
-        return self.read(self.frame.take(rows), *_take(self.given, rows))
-
     def study(self, group: int) -> Study:
+        rows = self._rows[group]
         with held_warnings() as messages:
-            study = self._study_of_rows(self._rows[group])
+            study = self.read(self.frame.take(rows), *_take(self.given, rows))
         for message in messages:
             self.warned.setdefault(message, set()).add(group)
         return study
@@ -99,13 +98,19 @@ class Groups:
     def partition(self) -> Partition:
         """With the study of all the rows, which names the terms and checks new rows."""
         try:
-            return Partition(self.read(self.frame, *self.given), self.codes)
-        except OutsideSupport:  # which ends only the groups that hold such a value
+            return self._partition_of(np.arange(len(self.codes)))
+        except (OutsideSupport, TiedTimes):  # which end only the groups that hold such rows
             sound = [isinstance(self.attempt(group), Study) for group in range(len(self._rows))]
             if not any(sound):
                 raise
-        rows = np.flatnonzero(np.array(sound)[self.codes])
-        return Partition(self._study_of_rows(rows), self.codes[rows])
+        return self._partition_of(np.flatnonzero(np.array(sound)[self.codes]))
+
+    def _partition_of(self, rows: np.ndarray) -> Partition:
+        is_all = len(rows) == len(self.codes)
+        frame = self.frame if is_all else self.frame.take(rows)
+        frame.groups = self.codes[rows]
+        given = self.given if is_all else _take(self.given, rows)
+        return Partition(self.read(frame, *given), frame.groups)
 
 
 def _take(given: list[Any], rows: np.ndarray) -> list[Any]:

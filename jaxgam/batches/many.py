@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.batches import findings, many_effects, many_predictions
-from jaxgam.batches.batch import Batch
+from jaxgam.batches.batch import Batch, reported
 from jaxgam.batches.cohorts import Cohort
 from jaxgam.batches.findings import Figures, Findings
 from jaxgam.batches.responses import Responses
@@ -140,6 +140,17 @@ class Many(Batch):
         return {name: values.copy() for name, values in self._figures[kind].items()}
 
     @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The family's parameters in each member."""
+        if self._by is None or not self._study.family.serial:
+            return super().params
+        # How rho is held depends on the gaps between a group's own times.
+        rho = np.full(len(self), np.nan)
+        for cohort in self._cohorts:
+            rho[cohort.positions] = reported(cohort.study.family, cohort.members.theta)["rho"]
+        return {"rho": rho}
+
+    @property
     def coef(self) -> dict[str, np.ndarray]:
         """Each parametric coefficient in each member; NaN where it has none."""
         self._warn_of_baselines()
@@ -164,8 +175,8 @@ class Many(Batch):
         """A row for each member. ``q`` is p after Benjamini and Hochberg's FDR adjustment."""
         self._warn_of_baselines()
         columns = {"converged": self.converged, "deviance": self.deviance, **self.params}
-        for kind, reported in self._figures.items():
-            for label, values in reported.items():
+        for kind, figures in self._figures.items():
+            for label, values in figures.items():
                 columns[f"{kind.removesuffix('_values')} {label}"] = values
                 if kind == "p_values":
                     q, known = values.copy(), np.isfinite(values)

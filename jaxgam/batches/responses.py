@@ -16,6 +16,7 @@ from jaxgam.families.categorical import Categorical
 from jaxgam.families.cox import Cox
 from jaxgam.families.exponential import Linked
 from jaxgam.families.resistant import base_of
+from jaxgam.formula.bad_cells import name_bad_cell
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study
 from jaxgam.storage.schema import stored
 
@@ -160,4 +161,5 @@ def _own_copy(values: Any, name: str) -> Any:
     try:
         return np.array(values, None if is_numbers else float, order="F")
     except (TypeError, ValueError) as error:
+        name_bad_cell(values, name)
         raise ValueError(f"{name} must be a table of numbers: {error}.") from None

@@ -18,8 +18,8 @@ from jaxgam.families.base import Family
 from jaxgam.families.exponential import Gaussian
 from jaxgam.fit import Fit
 from jaxgam.formula.calls import read_call
+from jaxgam.formula.facts import Facts
 from jaxgam.formula.frames import Frame, read_column
-from jaxgam.formula.mgcv import Facts
 from jaxgam.formula.names import unescape
 from jaxgam.formula.parse import parse, sides
 from jaxgam.formula.reading import callers_variables, read_study
@@ -119,7 +119,7 @@ def _read(
     left = parse(formula, frame.names).response
     if left is None:
         raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ ...'.")
-    call = read_call(left, Facts(frame, context))
+    call = read_call(left, Facts(frame, context))[0]
     source, right = call.needs[0][0], sides(formula)[1]
     # A user's family takes any response, categories included.
     whole = f"{unescape(source)} ~ {right}"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from jaxgam.errors import check_choice
+from jaxgam.errors import misspelt
 from jaxgam.families import categorical, cox, dispersed, exponential, matched, two_predictors
 from jaxgam.families.base import Family
 
@@ -34,6 +34,10 @@ BY_NAME: dict[str, type[Family]] = {
 }
 
 
+class CoxPh(cox.Cox):
+    """What the name ``"cox.ph"`` gives, until the formula shows how its events are marked."""
+
+
 # mgcv's names and R's, with how ours differs if it does.
 _FROM_R: dict[str, tuple[str, str]] = {
     "Gamma": ("gamma", ""),
@@ -42,7 +46,6 @@ _FROM_R: dict[str, tuple[str, str]] = {
     "tw": ("tweedie", ""),
     "betar": ("beta", ""),
     "multinom": ("multinomial", ""),
-    "cox.ph": ("cox", "It takes tied times by Efron's rule; mgcv's is Cox(ties='breslow')."),
     "scat": ("student_t", "Its degrees of freedom have another lower limit."),
     "ocat": ("ordinal", "It estimates every threshold, and has no intercept."),
     "gaulss": ("gaussian_location_scale", "Its second predictor is the log of the sd itself."),
@@ -58,6 +61,25 @@ _NEAREST = {
         "that likelihood, written as jg.Family(loglik)",
     ),
 }
+# Other packages' names, which are too unlike ours to be taken for misspellings.
+_ELSEWHERE = {
+    name: remedy
+    for remedy, names in {
+        "'gaussian'": "normal NO",
+        "'binomial'": "bernoulli logistic logit binary BI",
+        "'binomial(link=probit)'": "probit",
+        "'negative_binomial'": "nbinom nbinom2 negbinomial NBI",
+        "'student_t'": "t student t_family TF",
+        "'ordinal'": "cumulative polr",
+        "'multinomial'": "categorical",
+        "'cox'": "coxph",
+        "'conditional_logistic'": "clogit",
+        "'zero_inflated_poisson'": "zip ZIP",
+        "'gaussian', with log(y) as the response": "lognormal LOGNO",
+        "jg.families.Quantile(0.5)": "quantile asym_laplace elf",
+    }.items()
+    for name in names.split()
+}
 _AS_IN_R = re.compile(r"""([\w.]+)\s*(?:\(\s*(?:(?:link\s*=\s*)?["']?(\w+)["']?)?\s*\))?""")
 
 
@@ -68,11 +90,23 @@ def _named(text: str) -> Family:
     if (stem := text.partition("(")[0]) in _NEAREST:
         raise ValueError(f"mgcv's family {stem!r} is not offered. The nearest is {_NEAREST[stem]}.")
     name = _FROM_R[name][0] if name in _FROM_R else name
-    check_choice(name, BY_NAME, "family")
-    kind: Any = BY_NAME[name]
+    if name not in BY_NAME and name != "cox.ph":
+        raise ValueError(f"Unknown family {name!r}. {_remedy(name)}")
+    kind: Any = BY_NAME.get(name, CoxPh)
     if link and not issubclass(kind, exponential.Linked):
         raise ValueError(f"The {name} family takes no link, as {text!r} gives it.")
     return kind(link=link) if link else kind()
+
+
+def _remedy(name: str) -> str:
+    stem = name.partition("(")[0].strip()
+    if stem in _ELSEWHERE:
+        return f"Write family={_ELSEWHERE[stem]}."
+    if stem != name and (ours := _FROM_R.get(stem, (stem, ""))[0]) in BY_NAME:
+        return f"A name takes only a link. Pass jg.families.{BY_NAME[ours].__name__}(...) instead."
+    if close := misspelt(name, [*BY_NAME, *_FROM_R, "cox.ph"]):
+        return f"Did you mean {close!r}?"
+    return f"The choices are {', '.join(BY_NAME)}. Write any other as jg.Family(loglik)."
 
 
 def notes_on(family: Any) -> tuple[str, ...]:

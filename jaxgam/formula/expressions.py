@@ -6,6 +6,7 @@ here, and functions that the caller supplies by name can be reached.
 """
 
 import ast
+import math
 import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -16,6 +17,9 @@ from scipy import special
 
 from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest, warn
+from jaxgam.formula import hints
+from jaxgam.formula.bad_cells import refuse_dates_as_text as refuse_dates_as_text
+from jaxgam.formula.bad_cells import require_numeric as require_numeric
 from jaxgam.formula.frames import (
     Column,
     Frame,
@@ -25,7 +29,6 @@ from jaxgam.formula.frames import (
     level_name,
     recode,
 )
-from jaxgam.formula.misread import date_among
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
 from jaxgam.formula.names import unescape_name, without_quoted
@@ -67,6 +70,13 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
     **{"mean": np.mean, "median": np.median, "min": np.min, "max": np.max, "std": np.std},
     "sd": lambda x: np.std(x, ddof=1),
 }
+FACTOR_FUNCTIONS = (
+    *("C", "factor", "as.factor", "as.character"),
+    *("ordered", "as.ordered", "relevel", "interaction"),
+)
+# R's names, which give way to a function of the user's.
+_FROM_R = (*FACTOR_FUNCTIONS[3:], "as.numeric", "as.double", "as.integer", "c")
+_CONTRASTS = ("contr", "Sum", "Poly", "Helmert", "Diff")
 _CONSTANTS = {"pi": np.pi, "inf": np.inf, "Inf": np.inf, "TRUE": True, "FALSE": False}
 
 
@@ -76,7 +86,8 @@ def tree(source: str) -> ast.expr:
     try:
         node = ast.parse(source, mode="eval").body
     except (SyntaxError, RecursionError, MemoryError, ValueError):
-        raise ValueError(f"Cannot read the expression {unescape(source)!r}.") from None
+        problem = f"Cannot read the expression {unescape(source)!r}. {hints.for_syntax(source)}"
+        raise ValueError(problem.strip()) from None
     if any(isinstance(part, ast.BitXor) for part in ast.walk(node)):
         raise ValueError(f"In {unescape(source)!r}, write a power with ** instead of ^.")
     return node
@@ -119,6 +130,11 @@ def label(node: ast.expr) -> str:
     for match in reversed(list(re.finditer(" @ ", without_quoted(text)))):
         text = f"{text[: match.start()]}:{text[match.end() :]}"
     return unescape(text)
+
+
+def shown(source: str) -> str:
+    """The label of an escaped expression. A column's name needs no backticks."""
+    return name_of(tree(source)) or label(tree(source))
 
 
 def _bare(name: str) -> str:
@@ -280,7 +296,11 @@ class Evaluator:
         bare, single = _bare(name), len(node.args) == 1 and not node.keywords
         owner, _, method = name.rpartition(".")
         if name in ("C", "factor", "as.factor"):
-            return self._factor(node)
+            return self._factor(name, node)
+        if name in _FROM_R and not self._is_users(name):
+            return self._as_in_r(name, node)
+        if name == "log" and len(node.args) + len(node.keywords) == 2 and not self._is_users(name):
+            return self._logarithm(node)
         if name == "I" and single:
             return self._value(node.args[0])
         if name == "Q" and single:
@@ -297,14 +317,46 @@ class Evaluator:
             return self._apply(ELEMENTWISE[bare], node, node.args)
         return self._own(name, node)
 
+    def _is_users(self, name: str) -> bool:
+        """Whether the user has a function of this name, other than NumPy's or math's own."""
+        function = look_up(name, self.context)
+        is_standard = function is ELEMENTWISE.get(name) or function is getattr(math, name, None)
+        return name in self.functions or (callable(function) and not is_standard)
+
+    def _logarithm(self, node: ast.Call) -> Any:
+        """``log(x, base)``, with the base by position or by name."""
+        if not node.args or any(keyword.arg != "base" for keyword in node.keywords):
+            raise ValueError(f"In {label(node)!r}: write log(x), or log(x, base=2).")
+        parts = [*node.args, *(keyword.value for keyword in node.keywords)]
+        base = self._numbers(parts[1])
+        if np.ndim(base) == 0 and not 0 < base != 1:
+            raise ValueError(f"In {label(node)!r}: the base must be positive, and not 1.")
+        return self._apply(_log_to_base, node, parts)
+
+    def _as_in_r(self, name: str, node: ast.Call) -> Any:
+        if name == "interaction" and node.args and {k.arg for k in node.keywords} <= {"drop"}:
+            return combinations([column for part in node.args for column in self._crossed(part)])
+        if name in FACTOR_FUNCTIONS and name != "interaction":
+            return self._factor(name, node)
+        if node.keywords or not node.args or (name != "c" and len(node.args) > 1):
+            raise ValueError(f"In {label(node)!r}: {name}() takes no options.")
+        values = [self._value(part) for part in node.args]
+        if name == "c":
+            return values
+        if isinstance(values[0], Column) and values[0].kind == "category":
+            raise ValueError(
+                f"{label(node)!r} would be the positions of the levels, which differ between "
+                "tables. Make the numbers a column of the data, with .cat.codes or .astype(float)."
+            )
+        return self._combine(
+            np.trunc if name == "as.integer" else np.positive, node, node.args, values
+        )
+
     def _own(self, name: str, node: ast.Call) -> Column:
         """A call to the user's function, which must treat each row on its own."""
         if name not in self.functions:
             if not callable(function := look_up(name, self.context)):
-                known = [*TERM_NAMES, "I", "C", "center", "scale", *SUMMARIES, *ELEMENTWISE]
-                raise ValueError(
-                    f"Unknown function {name!r} in the formula. {suggest(name, known)}"
-                )
+                raise ValueError(_unknown_call(name, node))
             self.functions[name] = function
 
         arguments = [self._value(part) for part in node.args]
@@ -324,41 +376,82 @@ class Evaluator:
             )
         return column
 
-    def _factor(self, node: ast.Call) -> Column:
-        """``C(x)``, ``C(x, levels=[...])`` or ``C(x, Treatment("base"))``."""
+    def _factor(self, name: str, node: ast.Call) -> Column:
+        """``C(x)``, ``C(x, levels=[...])``, ``C(x, Treatment("base"))``, and R's ways to say so."""
         column = self._value(node.args[0]) if node.args else None
         if not isinstance(column, Column):
             raise ValueError(f"{label(node)!r} needs a column as its first argument.")
         column = as_factor(column)
-        levels = column.levels
-        for name, part in [
-            *((None, a) for a in node.args[1:]),
-            *((k.arg, k.value) for k in node.keywords),
-        ]:
-            if name == "levels" and isinstance(given := self._value(part), list):
-                levels = tuple(map(level_name, given))
-            elif isinstance(part, ast.Call) and called(part) in ("Treatment", "contr.treatment"):
+        levels, ordered = column.levels, column.ordered or name.endswith("ordered")
+        second = "ref" if name == "relevel" else "levels"  # the argument that needs no name
+        options = [(second, part) for part in node.args[1:]]
+        for option, part in options + [(str(named.arg), named.value) for named in node.keywords]:
+            if isinstance(part, ast.Call) and called(part) in ("Treatment", "contr.treatment"):
                 for choice in (*part.args, *(keyword.value for keyword in part.keywords)):
-                    base = level_name(self._value(choice))
-                    if self.context and base not in levels:
-                        raise ValueError(
-                            f"{label(node)!r} has no level {base!r}. {suggest(base, levels)}"
-                        )
-                    levels = (base, *(level for level in levels if level != base))
+                    levels = self._with_first(level_name(self._value(choice)), levels, node)
+            elif option == "ref" and name == "relevel":
+                if not isinstance(base := self._value(part), str):  # to R, a number is a position
+                    raise ValueError(f"In {label(node)!r}: give the level's name, in quotes.")
+                levels = self._with_first(base, levels, node)
+            elif option == "ordered" and label(part) in (
+                "TRUE",
+                "True",
+                "T",
+                "FALSE",
+                "False",
+                "F",
+            ):
+                ordered = label(part).startswith("T")
+            elif option == "levels" and (given := self._listed(part)) is not None:
+                levels = tuple(map(level_name, given))
             else:
                 raise ValueError(
-                    f"In {label(node)!r}: C() takes levels=[...] or Treatment('base'). Other "
-                    "contrasts are not offered; they would give the same fitted values."
+                    f"In {label(node)!r}: a factor takes levels=[...] or Treatment('base'). Other "
+                    "contrasts and labels are not offered; they would give the same fitted values."
                 )
         levels = tuple(dict.fromkeys(levels + column.levels))
-        return column._replace(values=recode(column, levels), levels=levels)
+        return column._replace(values=recode(column, levels), levels=levels, ordered=ordered)
+
+    def _listed(self, node: ast.expr) -> list[Any] | None:
+        """The items of a list, or None for anything else, such as the name of a contrast."""
+        if (name_of(node) or called(node) or "").partition(".")[0] in _CONTRASTS:
+            return None
+        return items if isinstance(items := self._value(node), list) else None
+
+    def _with_first(self, base: str, levels: tuple[str, ...], node: ast.Call) -> tuple[str, ...]:
+        """The levels with the baseline first. New rows, or one group's rows, may lack it."""
+        if self.fitting and self.frame.whole is self.frame and base not in levels:
+            raise ValueError(f"{label(node)!r} has no level {base!r}. {suggest(base, levels)}")
+        return (base, *(level for level in levels if level != base))
+
+
+def _log_to_base(x: Any, base: Any) -> Any:
+    return np.log(x) / np.log(base)
+
+
+def _unknown_call(name: str, node: ast.Call) -> str:
+    """Why a call cannot be worked out, and what to write."""
+    bare, problem = _bare(name), f"In {label(node)!r}:"
+    if bare in ("min", "max") and len(node.args) > 1:
+        return f"{problem} for the {bare}imum in each row, write p{bare}(a, b)."
+    if name == "scale":
+        return f"{problem} scale(x) takes no options. Write center(x), or I(x / sd(x))."
+    if bare in SUMMARIES or name in ("I", "Q", "center", "standardize"):
+        return f"{problem} {name}() takes one argument, and no options."
+    if bare in ELEMENTWISE:
+        return f"{problem} {name}() takes its arguments by position, without their names."
+    if name in TERM_NAMES:
+        return f"{problem} {name}() stands alone, and cannot be part of an expression."
+    known = [*TERM_NAMES, *FACTOR_FUNCTIONS, *_FROM_R, "I", "center", "scale", *SUMMARIES]
+    remedy = hints.for_function(name, [*known, *ELEMENTWISE])
+    return f"Unknown function {name!r} in the formula. {remedy}"
 
 
 def _most_arguments(function: Callable[..., Any]) -> int:
     """How many a listed function reads. NumPy would write its result into one more."""
     if isinstance(function, np.ufunc):
         return function.nin
-    return {np.round: 2, np.clip: 3, np.where: 3}[function]
+    return {_log_to_base: 2, np.round: 2, np.clip: 3, np.where: 3}[function]
 
 
 def _as_numbers(value: Any, node: ast.expr) -> Any:
@@ -392,25 +485,3 @@ TERM_NAMES = (
     *("s", "te", "ti", "re", "fs", "ar1", "bs", "ns", "poly", "offset", "strata", "cbind", "Surv"),
     *("lo", "kernel", "running_mean", "running_line", "supsmu", "split_linear"),
 )
-
-
-def refuse_dates_as_text(levels: tuple[str, ...], name: str) -> None:
-    """Refuse levels that are dates, where a factor will not do."""
-    if example := date_among(levels):
-        raise ValueError(
-            f"{name!r} holds dates stored as text or categories, such as {example!r}. Convert "
-            "them first, with pd.to_datetime or your reader's option for parsing dates."
-        )
-
-
-def require_numeric(column: Column, name: str) -> None:
-    """Refuse text where numbers are needed, pointing at a value that is not a number."""
-    if column.categorical:
-        refuse_dates_as_text(column.levels, name)
-        odd = [level for level in column.levels if not re.fullmatch(r"-?\d+(\.\d+)?", level)]
-        example = (odd or column.levels or [""])[0]
-        raise ValueError(
-            f"{name!r} holds text or categories, such as {example!r}, but numeric values are "
-            "needed here. If these are numbers stored as text, convert them first, with "
-            "pd.to_numeric or your reader's options for decimal marks and missing values."
-        )

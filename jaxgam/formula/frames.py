@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ class Column(NamedTuple):
     """
 
     values: np.ndarray
-    kind: str = "number"  # or "flag", "date", "text" or "category"
+    kind: str = "number"  # or "flag", "date", "duration", "text" or "category"
     levels: tuple[str, ...] = ()
     ordered: bool = False  # the table says that the levels run from least to greatest
     integers: np.ndarray | None = None  # the exact values, only where floats would lose them
@@ -116,6 +117,13 @@ def in_zone(column: Column, zone: str | None, name: str) -> Column:
 
 def read_column(values: Any, name: str) -> Column:
     """One column, from a series, an array or a list."""
+    if isinstance(values, jax.core.Tracer):
+        raise TypeError(
+            f"{name!r} is being traced by jit, vmap or grad, but a formula needs concrete columns: "
+            "its knots and levels are found on the host. Call jg.design outside the traced "
+            "function, and core.local_scoring inside it. To smooth a traced x, use "
+            "core.smooth_spline."
+        )
     if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
         return _read_times(values, times.zone_name(values.dtype.tz))
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
@@ -136,7 +144,7 @@ def read_column(values: Any, name: str) -> Column:
     if array.dtype.kind == "M":
         return Column(times.as_days(array), "date", zone=times.NAIVE)
     if array.dtype.kind == "m":
-        return Column(array.astype("timedelta64[us]") / times.DAY)
+        return Column(array.astype("timedelta64[us]") / times.DAY, "duration")
     return _read_objects(array.astype(object), None, name)
 
 
@@ -181,9 +189,11 @@ def _read_objects(array: np.ndarray, order: list[Any] | None, name: str) -> Colu
             raise TypeError
         codes, values = pd.factorize(array)
     except TypeError:
+        is_bad = [isinstance(cell, complex) or not isinstance(cell, Hashable) for cell in array]
+        row = int(np.argmax(is_bad if any(is_bad) else ~missing))
         raise TypeError(
-            f"{name!r} holds values such as {array[~missing][0]!r}, which are not real numbers, "
-            "dates or labels."
+            f"{name!r} holds values such as {array[row]!r}, in row {row}, which are not real "
+            "numbers, dates or labels."
         ) from None
     column = Column(np.where(codes < 0, np.nan, codes), "text", tuple(map(level_name, values)))
     if order is None:
@@ -215,6 +225,7 @@ class Frame:
         self._index = data.index if isinstance(data, Labels) else index_of(data)
         self._warned: set[Hashable] = set()
         self.rows: int | None = None
+        self.groups: np.ndarray | None = None  # each row's code, if each group gets its own model
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if isinstance(data, Mapping | pd.DataFrame):
@@ -234,6 +245,11 @@ class Frame:
     @property
     def names(self) -> list[str]:
         return list(self._keys)
+
+    @property
+    def whole(self) -> "Frame":
+        """The table of all the groups, if this is one group's rows; otherwise itself."""
+        return self if self._whole is None or self.groups is not None else self._whole
 
     def __contains__(self, name: str) -> bool:
         return name in self._keys

@@ -45,10 +45,15 @@ def explain_absence(name: str, columns: Sequence[str]) -> str:
     return suggest(name, columns)
 
 
+def is_date(text: str) -> bool:
+    """Whether text starts with a date, in any common form."""
+    return bool(_DATE.match(text))
+
+
 def date_among(levels: Sequence[str]) -> str | None:
     """An example, if most of the levels are dates written as text."""
     sample = levels[:_SAMPLE]
-    dates = [level for level in sample if _DATE.match(level)]
+    dates = list(filter(is_date, sample))
     return dates[0] if len(dates) > len(sample) / 2 else None
 
 

@@ -73,11 +73,10 @@ def escape_formula(formula: str, columns: Collection[str]) -> tuple[str, dict[st
     tokens = list(_TOKEN.finditer(formula))
     names = {token.start(): _backticked_name(token) for token in tokens}
     spellings = {name: escape_name(name) for name in names.values() if name is not None}
-    for token in (one for one in tokens if one["word"] == "as.factor"):  # Python reserves "as"
-        names[token.start()], spellings["as.factor"] = (
-            "as.factor",
-            escape_name("as.factor", bare=True),
-        )
+    for token in tokens:
+        if _is_reserved_function(token):
+            names[token.start()] = token["word"]
+            spellings[token["word"]] = escape_name(token["word"], bare=True)
     for token in filter(_is_bare_name, tokens):
         name = token["word"]
         if _parses_as_itself(name):
@@ -106,6 +105,12 @@ def _parses_as_itself(name: str) -> bool:
         part.isidentifier() and not keyword.iskeyword(part) and not _ESCAPED.fullmatch(part)
         for part in name.split(".")
     )
+
+
+def _is_reserved_function(token: re.Match[str]) -> bool:
+    """Whether a word calls one of R's functions that Python cannot spell, such as as.factor."""
+    is_called = token.string[token.end() :].lstrip().startswith("(")
+    return is_called and (token["word"] or "").startswith(("as.", "is."))
 
 
 def _is_bare_name(token: re.Match[str]) -> bool:

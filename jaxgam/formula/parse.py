@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,11 +12,13 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 
 from jaxgam.errors import MAX_TERMS, check_size, suggest, warn
-from jaxgam.formula.expressions import called, name_of, names_in, quoted_name, tree
+from jaxgam.formula import hints
+from jaxgam.formula.expressions import called, label, name_of, names_in, quoted_name, tree
 from jaxgam.formula.names import escape_formula, escape_name, spelling, unescape, without_quoted
 
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
-_TAKES_GROUPS = re.compile(r"(?<![\w.])(re|fs|ar1|s)\s*\($")
+_TAKES_GROUPS = ("re", "fs", "ar1", "s", "te", "ti", "strata", "C", "factor")
+_FUNCTION = re.compile(r"[\w.]*(?=\s*$)")  # the name, if any, that comes before a bracket
 
 
 class Parsed(NamedTuple):
@@ -37,12 +39,13 @@ def parse(formula: str, columns: list[str], responses: Sequence[str] = ()) -> Pa
     if not isinstance(formula, str):
         raise TypeError(f"A formula is text such as 'y ~ s(x)', not {type(formula).__name__}.")
     source, spellings = escape_formula(formula, set(columns))
-    left, right = sides(_with_combinations(source))
+    left, right = sides(with_combinations(_without_spaces_in_calls(source)))
     if "`" in without_quoted(source):
         raise ValueError(f"Cannot read the formula {formula!r}: a backtick is not closed.")
     if left is None:
         raise ValueError(f"Cannot read the formula {formula!r}: it needs a '~', as in 'y ~ s(x)'.")
-    if not _DOT.search(without_quoted(right)):
+    _refuse_bars(right)
+    if not has_dot(right):
         return _parse(left, right, ())
 
     factors = _factors(right)
@@ -74,17 +77,87 @@ def sides(formula: str) -> tuple[str | None, str]:
     return None, formula
 
 
-def _with_combinations(source: str) -> str:
-    """Python cannot read ``re(a:b)``, so a colon directly within a call becomes ``@``."""
-    bare, letters, within = without_quoted(source), list(source), []
+def has_dot(right: str) -> bool:
+    """Whether a formula's right side has a lone ``.``, which stands for the other columns."""
+    return bool(_DOT.search(without_quoted(right)))
+
+
+def _brackets(source: str) -> Iterator[tuple[int, str, list[tuple[int, str]]]]:
+    """Each character outside quotes, with its place and the brackets that are open there.
+
+    A bracket is its place, and the function that it calls: empty if it only groups.
+    """
+    bare = without_quoted(source)
+    opened: list[tuple[int, str]] = []
     for place, character in enumerate(bare):
-        if character in "([{":
-            within.append(bool(_TAKES_GROUPS.search(bare, max(place - 8, 0), place + 1)))
-        elif character in ")]}":
-            del within[-1:]
-        elif character == ":" and within[-1:] == [True]:
+        if character in ")]}":
+            del opened[-1:]
+        elif character in "([{":
+            name = _FUNCTION.search(bare[max(place - 80, 0) : place])
+            opened.append((place, name[0] if name and character == "(" else character))
+        yield place, character, opened
+
+
+def top_level_calls(source: str) -> list[tuple[int, int]]:
+    """Where each call starts and ends in escaped text, leaving out those within other calls."""
+    spans, start = [], None
+    for place, _, opened in _brackets(source):
+        outermost = next((bracket for bracket in opened if bracket[1]), None)
+        if outermost and start is None:
+            start = source.rindex(outermost[1], 0, outermost[0] + 1)
+        elif not outermost and start is not None:
+            spans.append((start, place + 1))
+            start = None
+    return spans
+
+
+def _without_spaces_in_calls(source: str) -> str:
+    """R allows ``s (x)``, which formulaic takes for two terms."""
+    for space in reversed(list(re.finditer(r"(?<=\w) +(?=\()", without_quoted(source)))):
+        if source[space.start() : space.end()].isspace():  # and not a blanked string
+            source = source[: space.start()] + source[space.end() :]
+    return source
+
+
+def with_combinations(source: str) -> str:
+    """Python cannot read ``re(a:b)``, so a colon directly within such a call becomes ``@``."""
+    letters = list(source)
+    for place, character, opened in _brackets(source):
+        calls = [function for _, function in opened if function]
+        if character == ":" and calls and calls[-1] in _TAKES_GROUPS:
             letters[place] = "@"
     return "".join(letters)
+
+
+def _refuse_bars(right: str) -> None:
+    """Refuse lme4's ``(x | group)``, and nlme's ``~ x | group`` within a call."""
+    for place, character, opened in _brackets(right):
+        if character != "|":
+            continue
+        calls = [function for _, function in opened if function]
+        start = opened[-1][0] + 1 if opened else right.rfind("+", 0, place) + 1
+        left = re.split("[,=]", right[start:place])[-1]
+        is_in_re = calls == ["re"] and (right[place:].startswith("||") or "~" in left)
+        if not calls or calls[-1] in hints.TAKE_BARS or is_in_re:
+            rest = re.match(r"(?:[^(),]|\([^()]*\))*", right[place:])
+            group = (rest[0] if rest else "").rpartition("|")[2]
+            remedy = hints.for_bar(calls[-1] if calls else "", left, group.split("+")[0])
+            raise ValueError(f"In a formula here, | does not name a grouping. {remedy}")
+
+
+def _refuse_unbracketed_conditions(node: ast.expr) -> None:
+    """In Python, ``x > 0 & z`` is ``x > (0 & z)``. In R it is ``(x > 0) & z``."""
+    for part in ast.walk(node):
+        if not isinstance(part, ast.Compare):
+            continue
+        first, last = part.left, part.comparators[-1]
+        bare = [first] * (first.col_offset == part.col_offset) + part.comparators[:-1]
+        bare += [last] * (last.end_col_offset == part.end_col_offset)
+        if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in bare):
+            raise ValueError(
+                f"In {label(node)!r}, & and | would be worked out before the comparison. Put each "
+                "comparison in brackets, as in I((x > 0) & (z > 0))."
+            )
 
 
 def _factors(right: str) -> list[ast.expr]:
@@ -112,6 +185,8 @@ def _warn_of_unknown_removals(factors: list[ast.expr], parsed: Parsed, columns: 
 def _parse(left: str, right: str, others: tuple[str, ...]) -> Parsed:
     problem = f"Cannot read the formula {unescape(f'{left}~{right}'.replace('@', ':'))!r}"
     response = ast.unparse(tree(left.strip())) if left.strip() else None
+    for node in [*_factors(right), *([tree(left.strip())] if response else [])]:
+        _refuse_unbracketed_conditions(node)
     _check_expansion(right, len(others))
     try:
         context = {"__formulaic_variables_available__": list(others)}
@@ -126,7 +201,11 @@ def _parse(left: str, right: str, others: tuple[str, ...]) -> Parsed:
         AttributeError,
     ) as error:
         reason = unescape(re.sub(r"\x1b\[[0-9;]*m", "", str(error))).split("\n")[0]
-        raise ValueError(f"{problem}: {reason}") from None
+        hint = hints.for_syntax(right)
+        if hint and isinstance(error, SyntaxError):  # whose own words are about Python
+            raise ValueError(f"{problem}. {hint}") from None
+        reason = reason.removesuffix(" (<unknown>, line 1)").rstrip(".")
+        raise ValueError(f"{problem}: {reason}. {hint}".strip()) from None
     except (RecursionError, StopIteration):
         raise ValueError(f"{problem}.") from None
     check_size(len(products), MAX_TERMS, "Terms in the formula", "Leave some out.")

@@ -1,6 +1,5 @@
 """From formulas and a table to a study: parse, evaluate, check and encode."""
 
-import ast
 import inspect
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -15,12 +14,16 @@ from jaxgam.errors import check_choice, held_warnings, warn
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
 from jaxgam.formula.assembly import identified, predictor_terms
-from jaxgam.formula.expressions import Evaluator, called, look_up, require_numeric, tree
+from jaxgam.formula.bad_cells import check_text_as_factor, require_numeric
+from jaxgam.formula.expressions import Evaluator, look_up, shown
+from jaxgam.formula.facts import Facts
 from jaxgam.formula.frames import Column, Frame, as_factor
+from jaxgam.formula.groupings import without_repeated_groupings
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.names import escape_name
 from jaxgam.formula.parse import parse
 from jaxgam.formula.predictors import Defaults, Predictor, read_formulas
+from jaxgam.formula.response import Response, check_text, read_left_side, stacked
 from jaxgam.formula.series import with_serial_errors
 from jaxgam.formula.smooths import spline
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_dense_splines
@@ -38,6 +41,7 @@ class _Values(NamedTuple):
     weights: np.ndarray
     offset: np.ndarray | None
     complete: np.ndarray  # which rows have no missing value
+    events: Column | None  # of a Cox model, if they were given as the weights
 
 
 def callers_variables(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -68,13 +72,13 @@ def read_study(
     check_choice(missing, ("raise", "drop"), "choice for missing")
     formulas = _as_formulas(formula)
     predictors = read_formulas(formulas, frame, context, with_response, defaults)
+    left = predictors[0].parsed.response if with_response else None
+    response = read_left_side(left, family, weights, Facts(frame, context))
+    predictors[0] = predictors[0].with_strata(response.strata)
     first, needs = predictors[0].parsed, _needs(predictors)
-    outcomes = _response_sources(first.response, family) if with_response else []
-    response = _label(first.response or "") if outcomes else ""
 
-    sources, bounds = _sources(outcomes, needs, family)
-    values = _evaluate(sources, bounds, frame, context, weights, offset, missing)
-    family, y, prior = _read_response(family, values, outcomes, first.strata, response)
+    values = _evaluate(response, needs, frame, context, weights, offset, missing)
+    family, y, prior = _read_response(response, values, first.strata)
     used = values.complete & (prior > 0)
 
     variables, table = _encode(needs, values.columns, used)
@@ -83,12 +87,16 @@ def read_study(
 
     notes = note_of_dropped(values.complete)
     notes += [note for call in _calls(predictors) for note in call.notes]
+    notes += response.notes
     if errors := predictors[0].errors:
-        family = with_serial_errors(family, errors, variables, rows.table, notes)
+        is_time = values.columns[errors.needs[0][0]].kind in ("date", "duration")
+        groups = None if frame.groups is None else frame.groups[used]
+        family = with_serial_errors(family, errors, variables, rows.table, is_time, groups, notes)
     implied = _implied_predictors(family, predictors)
     offsets = _offsets(predictors, given_offset, len(implied))
     predictors += implied
     terms = _terms(predictors, variables, rows, family, notes)
+    terms = without_repeated_groupings(terms, rows.table, notes)
     if select and _too_many_lines(terms, len(rows.y)):
         terms = [term.shrunk() for term in terms]
 
@@ -96,7 +104,7 @@ def read_study(
     functions = values.evaluator.functions | _users_smoothers(predictors, context)
     study = Study(
         formulas=formulas,
-        response=response,
+        response=response.label,
         family=family,
         encoding=Encoding(variables, values.evaluator.constants, functions),
         model=identified(terms, rows.table, notes),
@@ -114,15 +122,32 @@ def read_study(
     return with_dense_splines(study, study.large)
 
 
-def _sources(
-    outcomes: list[str], needs: list[tuple[str, str]], family: Family
-) -> tuple[list[str], set[str]]:
+def read_design(formula: str | Sequence[str], frame: Frame, context: Mapping[str, Any]) -> Study:
+    """A study of terms alone, for the functional core, which takes the rest as arguments."""
+    predictors = read_formulas(_as_formulas(formula), frame, context, False, None)
+    if predictors[0].errors:
+        raise ValueError(
+            "A design holds no ar1(): the functional core has no serial errors. Leave it out, or "
+            "fit the model with jg.gam."
+        )
+    if predictors[0].parsed.strata:
+        raise ValueError(
+            "A design holds no strata(). For core.local_scoring with the cox family, give y the "
+            "columns time, event and stratum."
+        )
+    if any(predictor.parsed.offsets for predictor in predictors):
+        raise ValueError("A design holds no offset. Pass offset= to core.local_scoring instead.")
+    anything = Family(lambda y, eta: eta)
+    return read_study(formula, frame, anything, context, with_response=False)
+
+
+def _sources(response: Response, needs: list[tuple[str, str]]) -> tuple[list[str], set[str]]:
     """All that is read from the data, and those of them that may be infinite.
 
     A likelihood of the user's may take a censored response, with no end to some intervals.
     """
-    of_terms = [source for source, _ in needs]
-    may_be_censored = len(outcomes) > 1 and base_of(family).is_users
+    outcomes, of_terms = response.sources, [source for source, _ in needs]
+    may_be_censored = len(outcomes) > 1 and base_of(response.family).is_users
     bounds = set(outcomes) - set(of_terms) if may_be_censored else set()
     return list(dict.fromkeys([*outcomes, *of_terms])), bounds
 
@@ -183,10 +208,6 @@ def knot_rules(formula: str | Sequence[str], frame: Frame, context: Mapping[str,
     return rules
 
 
-def _label(source: str) -> str:
-    return Variable(source, "number").label
-
-
 def _as_formulas(formula: Any) -> tuple[str, ...]:
     """Anything but a list of some formulas is taken as one, which the parser then checks."""
     return tuple(formula) if isinstance(formula, list | tuple) and formula else (formula,)
@@ -214,14 +235,15 @@ def _users_smoothers(predictors: list[Predictor], context: Mapping[str, Any]) ->
 
 
 def _evaluate(
-    sources: list[str],
-    bounds: set[str],
+    response: Response,
+    needs: list[tuple[str, str]],
     frame: Frame,
     context: Mapping[str, Any],
     weights: ColumnLike | None,
     offset: ColumnLike | None,
     missing: str,
 ) -> _Values:
+    sources, bounds = _sources(response, needs)
     evaluator = Evaluator(frame, {}, {}, context)
     columns = {source: evaluator.column(source) for source in sources}
     given = {"weights": weights, "offset": offset}
@@ -231,14 +253,17 @@ def _evaluate(
     if len(frame) == 0:
         raise ValueError("The data have no rows.")
     for name, column in extras.items():
-        require_numeric(column, name)
-    prior = extras["weights"].values if "weights" in extras else np.ones(len(frame))
+        require_numeric(column, str(given[name]) if isinstance(given[name], str) else name)
+    if frame.whole is frame:  # in one group's rows, a category may well be rare
+        _check_text(response, needs, columns)
+    is_weighted = "weights" in extras and not response.events_in_weights
+    prior = extras["weights"].values if is_weighted else np.ones(len(frame))
     if np.any(prior < 0):
         row = int(np.argmax(prior < 0))
         raise ValueError(f"weights must not be negative, but row {row} has {prior[row]}.")
 
-    named = {_label(source): column for source, column in columns.items()}
-    complete = _complete(named | extras, set(map(_label, bounds)), prior == 0, missing)
+    named = {shown(source): column for source, column in columns.items()}
+    complete = _complete(named | extras, set(map(shown, bounds)), prior == 0, missing)
     used = complete & (prior > 0)
     if not used.any():
         raise ValueError("No rows are left to fit: each has weight 0 or a missing value.")
@@ -248,15 +273,29 @@ def _evaluate(
     for source, column in columns.items():
         warn_of_lookalikes(frame, source, column, used)
     shift = extras["offset"].values if "offset" in extras else None
-    return _Values(evaluator, columns, prior, shift, complete)
+    events = extras["weights"] if response.events_in_weights else None
+    return _Values(evaluator, columns, prior, shift, complete, events)
+
+
+def _check_text(
+    response: Response, needs: list[tuple[str, str]], columns: dict[str, Column]
+) -> None:
+    """Name any bad cell in the columns that may be either numbers or factors."""
+    if len(response.sources) == 1:
+        check_text(columns[response.sources[0]], response.label, response.family)
+    for source in dict.fromkeys(source for source, role in needs if role in ("any", "by")):
+        check_text_as_factor(columns[source], shown(source))
 
 
 def _read_response(
-    family: Family, values: _Values, outcomes: list[str], strata: Sequence[str], label: str
+    response: Response, values: _Values, strata: Sequence[str]
 ) -> tuple[Family, np.ndarray, np.ndarray]:
     """The family, the response and the weights as they are fitted, for every row."""
-    columns, prior = values.columns, values.weights
-    y, levels = _response([columns[source] for source in outcomes], outcomes, len(prior))
+    family, columns, prior = response.family, values.columns, values.weights
+    outcomes = [(shown(source), columns[source]) for source in response.sources]
+    if values.events is not None:
+        outcomes.append(("weights", values.events))
+    y, levels = stacked(outcomes, len(prior))
     if strata and not family.takes_strata:
         raise ValueError("strata(...) is for the 'cox' and 'conditional_logistic' families.")
     if family.takes_strata:
@@ -266,7 +305,7 @@ def _read_response(
     if not outcomes:
         return family, y, prior
     used = values.complete & (prior > 0)
-    family, used_y, used_prior = family.adapt(y[used], prior[used], levels, label)
+    family, used_y, used_prior = family.adapt(y[used], prior[used], levels, response.label)
     y, prior = np.full((len(used), *used_y.shape[1:]), np.nan), np.zeros(len(used))
     y[used], prior[used] = used_y, used_prior
     return family, y, prior
@@ -324,28 +363,6 @@ def _warn_of_a_level_for_each_row(terms: list[Term], rows: Rows, family: Family)
                 f"{term.label} has a level for each row, so the data cannot tell its variance from "
                 "the errors', and how the two are shared is arbitrary. Leave it out."
             )
-
-
-def _response_sources(response: str | None, family: Family) -> list[str]:
-    node = tree(response or "")
-    if not isinstance(node, ast.Call) or called(node) not in ("cbind", "Surv"):
-        return [response or ""]
-    if called(node) == "Surv" and family.name != "cox" and type(base_of(family)) is not Family:
-        raise ValueError(f"A Surv(...) response needs family='cox', not {family.name!r}.")
-    sources = [ast.unparse(one) for one in (*node.args, *(k.value for k in node.keywords))]
-    if not sources:
-        raise ValueError(f"{called(node)}() needs columns, as in cbind(a, b) or Surv(time, event).")
-    return sources
-
-
-def _response(
-    columns: list[Column], sources: list[str], rows: int
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    if len(columns) < 2:
-        return (columns[0].values, columns[0].levels) if columns else (np.zeros(rows), ())
-    for column, source in zip(columns, sources, strict=True):
-        require_numeric(column, _label(source))
-    return np.stack([column.values for column in columns], axis=1), ()
 
 
 def _complete(

@@ -3,6 +3,7 @@
 A builder takes the term's covariates. Its keyword-only arguments are the term's options.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -32,6 +33,9 @@ LARGE_TERM = 256  # coefficients; with more, a term is better eliminated
 LEVEL_KNOTS = 10  # of each curve in fs()
 FEW_KNOTS = 10  # in dependent noise REML uses all the knots it has, so it is given only these
 MANY_KNOTS = 15  # more than those, even with the knots that a long tail adds
+SLOW_BASIS = 1_000  # coefficients in one dense basis, past which a fit takes minutes
+SLOW_CURVE = 100  # the same for the basis that each level of fs() has
+MOST_PER_ROW = 5  # coefficients for each row, in a basis as slow as those
 CROWDED = 0.7  # a term that uses more than this share of its knots needs more of them
 # Past this many rows the residuals show a lack of knots reliably, so they alone decide.
 # Spare knots there would only add variance.
@@ -63,6 +67,15 @@ def check_variables(x: Covariates, most: int) -> None:
         raise ValueError(
             f"it takes at most {most} variable(s), not {len(x)}. Give options by name, as in "
             "df=4; for a surface, use s(x, z), te(x, z) or lo(x, z)."
+        )
+
+
+def _check_against_rows(coefficients: float, rows: int, per_row: int = MOST_PER_ROW) -> None:
+    """Refuse a basis that is slow to fit, and far richer than its rows could inform."""
+    if coefficients > per_row * rows:
+        raise ValueError(
+            f"it would have {coefficients:,.0f} coefficients, above the limit of "
+            f"{per_row * rows:,} for {rows:,} rows. Use a smaller k, or fewer knots."
         )
 
 
@@ -171,6 +184,8 @@ def _curve(
         if k is not None or period is not None:
             raise ValueError("knots cannot be combined with k or period.")
         knots = check_knots(knots)
+        if knots.size > SLOW_BASIS:
+            _check_against_rows(knots.size, len(x[0]))
         # Ends of the data that lie outside the knots become knots too.
         ends = [end for end in (x[0].min(), x[0].max()) if not knots[0] <= end <= knots[-1]]
         return Built(splines.spline_for(distinct(x[0]), distinct(np.append(knots, ends))), lam, df)
@@ -240,15 +255,13 @@ def tensor_product(
             table[:, 0, 1:] -= margin.means([values])[1:]
             margin = replace(margin, table=table)
         margins.append(margin)
+    if (size := math.prod(margin.size for margin in margins)) > SLOW_BASIS:
+        _check_against_rows(size, len(x[0]))
     return Built(surfaces.tensor(margins, interaction), lam)
 
 
 def random_effect(x: Covariates, *, lam: ArrayLike | None = None) -> Built:
     """``re(group)``."""
-    if len(x) != 1:
-        raise ValueError(
-            "re() takes one grouping. Write re(a:b) for combinations, or re(g, by=x) for slopes."
-        )
     levels = int(x[0].max()) + 1
     check_size(levels, MAX_LEVELS, "Levels", "Merge the rare ones.")
     return Built(RandomLevels(levels), lam)
@@ -268,7 +281,13 @@ def factor_smooth(
     else:
         curve = tensor_product(False, x[:-1], k=5 if k is None else k, period=period).basis
     check_size(curve.size, LARGE_TERM, "Coefficients for each level", "Use a smaller k.")
-    check_size((x[-1].max() + 1) * curve.size, MAX_LEVELS, "Levels × k", "Use a smaller k.")
+    size = (x[-1].max() + 1) * curve.size
+    check_size(size, MAX_LEVELS, "Levels × k", "Use a smaller k.")
+    is_capped = np.max(0 if k is None else k) > LARGE_TERM  # by the distinct values of x
+    if is_capped and curve.size > 3 * LEVEL_KNOTS:
+        _check_against_rows(size, len(x[0]), per_row=1)
+    elif curve.size > SLOW_CURVE:
+        _check_against_rows(size, len(x[0]))
     return Built(RandomCurves.of(curve, x), lam)
 
 
