@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgam.errors import check_choice
 from jaxgam.families.base import Family
 from jaxgam.families.capture import captured, guarded
-from jaxgam.families.exponential import Gaussian
+from jaxgam.families.exponential import Binomial, Gaussian, Linked
 from jaxgam.families.functions import Precision
-from jaxgam.families.names import FamilyLike, as_family
+from jaxgam.families.names import BY_NAME, FamilyLike, as_family
 from jaxgam.families.resistant import base_of
 from jaxgam.fitting import local_scoring as loop
 from jaxgam.fitting.constant import started
@@ -109,7 +110,8 @@ def local_scoring(
 
     Args:
         design: from `jaxgam.design`.
-        y: the response, (n,) or (n, columns). Its dtype is that of the whole fit.
+        y: the response, (n,) or (n, columns): successes and failures, say, or times and events.
+            Its dtype is that of the whole fit.
         family: as in `gam`.
         lam: one for each smooth, in the formula's order and in the units of x. None takes
             ``lam`` and ``df`` from the formula, and has ``method`` choose the rest.
@@ -140,6 +142,24 @@ def backfit(
     return _fit(design, z, Gaussian(), lam, weights, None, "gcv", loop.MAX_ITER, modified)
 
 
+def _as_fitted(family: Family, y: Array, weights: Array) -> tuple[Array, Array]:
+    """The response and the weights, with successes and failures as proportions and trials."""
+    base = base_of(family)
+    if y.ndim == 1 or not (isinstance(base, Linked) and base.name in BY_NAME):
+        return y, weights
+    if y.shape[1:] == (1,):
+        return y[:, 0], weights
+    if y.shape[1:] != (2,) or not isinstance(base, Binomial):
+        raise ValueError(
+            f"y has shape {y.shape}, but the {base.name} family takes one column"
+            + ", or successes and failures" * isinstance(base, Binomial)
+            + ". For several responses, use jax.vmap."
+        )
+    trials = y.sum(axis=1)
+    share = y[:, 0] / jnp.where(trials > 0, trials, 1)
+    return jnp.where(y.min(axis=1) < 0, jnp.nan, share), weights * trials
+
+
 def _fit(
     design: Design,
     y: Any,
@@ -166,6 +186,7 @@ def _fit(
         for name, array in (("y", y), ("weights", weights), ("offset", offset)):
             if array.shape[:1] != (rows,):
                 raise ValueError(f"{name} has shape {array.shape}, but the design has {rows} rows.")
+        y, weights = _as_fitted(family, y, weights)
         offset = offset.reshape(rows, -1).T
         offset = jnp.pad(offset, ((0, predictors - len(offset)), (0, 0)))
         design, family = jax.tree.map(cast, (design, family))

@@ -124,3 +124,19 @@ def test_wrong_shapes_are_refused():
         core.local_scoring(design, data["y"], "gaussian", [1.0])
     with pytest.raises(ValueError, match="240 rows"):
         core.local_scoring(design, data["y"][1:], "gaussian", [1.0, 1.0])
+
+
+def test_successes_and_failures_are_proportions_with_trials():
+    rng = np.random.default_rng(0)
+    design, trials = jg.design("~ s(x, k=6)", {"x": rng.random(60)}), rng.integers(0, 9, 60)
+    wins = rng.binomial(trials, 0.4)
+    counts = core.local_scoring(design, 1.0 * np.c_[wins, trials - wins], "binomial", 0.1)
+    shares = core.local_scoring(design, wins / np.maximum(trials, 1), "binomial", 0.1, trials)
+    np.testing.assert_allclose(counts.eta, shares.eta)
+    with pytest.raises(ValueError, match="poisson family takes one column"):
+        core.local_scoring(design, np.ones((60, 2)), "poisson")
+
+
+def test_a_design_refuses_a_traced_column():
+    with pytest.raises(TypeError, match=r"concrete columns.*smooth_spline"):
+        jax.eval_shape(lambda x: jg.design("~ s(x)", {"x": x}), np.arange(9.0))
