@@ -1,14 +1,20 @@
 """scikit-learn estimators. They need that package: install jaxgam's ``sklearn`` extra."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxgam.errors import warn
 from jaxgam.families.names import FamilyLike
-from jaxgam.formula.frames import Column, Frame
-from jaxgam.formula.names import backticked
-from jaxgam.formula.parse import sides
+from jaxgam.formula.bad_cells import name_bad_cell
+from jaxgam.formula.default_options import with_default_options
+from jaxgam.formula.frames import Column, Frame, as_factor, combinations, read_column
+from jaxgam.formula.names import backticked, without_quoted
+from jaxgam.formula.parse import has_dot, sides
 from jaxgam.gam import gam
 
 try:
@@ -23,6 +29,17 @@ __all__ = ["GAMClassifier", "GAMRegressor"]
 
 _RESPONSE = "(response)"
 _REPEATS = 100_000  # whole-number weights repeat their rows, if that adds at most so many
+
+
+@contextmanager
+def _naming_bad_cells(values: Any, name: str) -> Iterator[None]:
+    """scikit-learn's error for text among numbers does not say where it is."""
+    try:
+        yield
+    except ValueError as error:
+        if "could not convert" in str(error):
+            name_bad_cell(values, name)
+        raise
 
 
 class _GAM(BaseEstimator):
@@ -40,7 +57,8 @@ class _GAM(BaseEstimator):
             frame = Frame(X)
             columns = [frame[name] for name in frame.names]
         else:
-            X = validate_data(self, X, reset=reset, dtype=float)
+            with _naming_bad_cells(X, "X"):
+                X = validate_data(self, X, reset=reset, dtype=float)
             columns = [Column(values) for values in X.T]
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
         return dict(zip(names, columns, strict=True))
@@ -50,31 +68,67 @@ class _GAM(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)
+        with _naming_bad_cells(y, "y") if dtype else nullcontext():
+            y = check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
+        y = column_or_1d(y, warn=True)
         check_consistent_length(X, y)
         return y
+
+    def _terms(self, data: dict[str, Column]) -> tuple[str, dict[str, Any]]:
+        """The formula's right side with the estimator's options in it, and the values of those."""
+        given = {"df": self.df, "lam": self.lam, "k": self.k}
+        names = {name: f"_{name}" for name, value in given.items() if value is not None}
+        context = {variable: given[name] for name, variable in names.items()}
+        if not self.formula:
+            options = "".join(f", {name}={variable}" for name, variable in names.items())
+            terms = (
+                backticked(name)
+                if column.categorical or column.kind == "flag"
+                else f"s({backticked(name)}{options})"
+                for name, column in data.items()
+            )
+            return " + ".join(terms), context
+        written = sides(self.formula)[1]
+        formula, applied = with_default_options(written, data, names)
+        for name in names:
+            if name not in applied and names[name] not in written:
+                warn(
+                    f"{name}={given[name]!r} changes nothing: each term of {self.formula!r} has "
+                    f"its own, or takes no {name}. Leave it out here, or in the formula."
+                )
+        return formula, context
+
+    def _check_left_side(self, data: dict[str, Column], y: np.ndarray) -> None:
+        """Warn if the formula's left side is more than a name for y."""
+        left, right = sides(self.formula or "")
+        if not (left := (left or "").strip()):
+            return
+        is_name = left in data or not re.search(r"[(*/+|^]", without_quoted(left))
+        name = left.strip("`") if is_name else None
+        if name in data and has_dot(right):
+            warn(
+                f"X has a column {name!r}, so '.' makes it a feature of its own model. Drop it "
+                "from X: the response is the y that is passed to fit."
+            )
+        elif name is None or (name in data and not _same_values(data[name], y)):
+            warn(
+                f"The formula's left side, {left}, is ignored: the response is the y passed to "
+                "fit. Leave it out, and transform y yourself or in TransformedTargetRegressor."
+            )
 
     def _fit(
         self, data: dict[str, Column], y: np.ndarray, weights: np.ndarray, family: FamilyLike
     ) -> Self:
-        given = {"df": self.df, "lam": self.lam, "k": self.k}
-        context = {f"_{name}": value for name, value in given.items() if value is not None}
-        options = "".join(f", {name[1:]}={name}" for name in context)
         if _RESPONSE in data:
             raise ValueError(f"A feature is named {_RESPONSE}, which stands for y. Rename it.")
-        terms = [
-            backticked(name)
-            if one.categorical or one.kind == "flag"
-            else f"s({backticked(name)}{options})"
-            for name, one in data.items()
-        ]
-        _, formula = sides(self.formula or " + ".join(terms))
+        formula, context = self._terms(data)
+        features = len(data)
         data, rows = {**data, _RESPONSE: Column(y)}, np.arange(len(y))
         if not np.any(weights % 1) and weights.max() > 1 and np.sum(weights - 1) <= _REPEATS:
             rows, weights = np.repeat(rows, weights.astype(int)), np.ones(len(y))
         # Lines alone would fit so few rows exactly, unless they too are penalized. Even then
         # rounding can decide between fits, so the rows are put in one order.
-        if few := np.count_nonzero(weights[rows]) <= len(terms) + 1:
+        if few := np.count_nonzero(weights[rows]) <= features + 1:
             rows = rows[np.lexsort([one.values[rows] for one in data.values()])]
         self.gam_ = gam(
             f"`{_RESPONSE}` ~ {formula}",
@@ -95,6 +149,14 @@ class _GAM(BaseEstimator):
         return values
 
 
+def _same_values(column: Column, y: np.ndarray) -> bool:
+    """Whether a feature is y, or its classes under other names."""
+    target = read_column(y, "y")
+    if column.categorical or target.categorical:
+        return len(combinations([column, target]).levels) == len(as_factor(target).levels)
+    return np.allclose(column.values, target.values)
+
+
 def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
     if sample_weight is None or isinstance(sample_weight, int | float):
         sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
@@ -113,8 +175,8 @@ class GAMRegressor(RegressorMixin, _GAM):
         formula: the terms instead, such as ``"s(age) + te(x, z) + group"``. The columns of
             an array are ``x0``, ``x1``, ...
         family: as in `jaxgam.gam`.
-        df, lam, k: options for each default smooth. With neither df nor lam, ``method``
-            chooses the smoothness.
+        df, lam, k: options for each smooth that the formula does not give its own. With
+            neither df nor lam, ``method`` chooses the smoothness.
         method, select: as in `jaxgam.gam`.
 
     After `fit`, ``gam_`` is the `jaxgam.Fit`. A whole-number sample weight counts as that
@@ -138,6 +200,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model."""
         data, y = self._columns(X, True), self._target(X, y, float)
+        self._check_left_side(data, y)
         return self._fit(data, y, _weights(sample_weight, len(y)), self.family)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -168,6 +231,7 @@ class GAMClassifier(ClassifierMixin, _GAM):
         """Fit the model."""
         data, y = self._columns(X, True), self._target(X, y, None)
         check_classification_targets(y)
+        self._check_left_side(data, y)
         weights = _weights(sample_weight, len(y))
         self.classes_, codes = np.unique(y, return_inverse=True)
         self._weighted = np.unique(codes[weights > 0])  # the classes that can be predicted
