@@ -6,6 +6,8 @@ from collections import ChainMap
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from jaxgam.errors import MAX_KNOTS
 from jaxgam.formula import groupings, hints, mgcv
 from jaxgam.formula.expressions import called, label, look_up, option, shown, tree
@@ -64,7 +66,8 @@ def read_call(source: str, facts: Facts) -> list[Call]:
 
     given = tuple(option(part, facts.context) for part in node.args[count:])
     if function in ("bs", "ns") and not users_smoother:
-        _check_columns(given[0] if given else call.options.get("df"), node, len(facts.frame.whole))
+        df = given[0] if given else call.options.get("df", np.size(call.options.get("knots")))
+        _check_columns(df, node, len(facts.frame.whole))
     return [_as_call(spelling, given, users_smoother, facts) for spelling in calls]
 
 
@@ -110,7 +113,7 @@ def _check_columns(df: Any, node: ast.Call, rows: int) -> None:
     if isinstance(df, int | float) and max(rows, LARGE_TERM) < df <= MAX_KNOTS:
         raise ValueError(
             f"{label(node)} has {df:,.0f} unpenalized coefficients but only {rows:,} rows. Use a "
-            "smaller df."
+            "smaller df, or fewer knots."
         )
 
 

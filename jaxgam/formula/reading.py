@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgam.arguments import ColumnLike
-from jaxgam.bases.random import RandomLevels
+from jaxgam.bases.random import ByLevel, RandomLevels
 from jaxgam.errors import check_choice, held_warnings, warn
 from jaxgam.families.base import Family
 from jaxgam.families.resistant import base_of
@@ -25,7 +25,7 @@ from jaxgam.formula.parse import parse
 from jaxgam.formula.predictors import Defaults, Predictor, read_formulas
 from jaxgam.formula.response import Response, check_text, read_left_side, stacked
 from jaxgam.formula.series import with_serial_errors
-from jaxgam.formula.smooths import spline
+from jaxgam.formula.smooths import MOST_PER_ROW, RICH_BASIS, SLOW_BASIS, check_against_rows, spline
 from jaxgam.formula.study import ARRAY_OFFSET, Rows, Study, with_dense_splines
 from jaxgam.formula.terms import ROWS, Call, Term, key
 from jaxgam.formula.variables import Encoding, Table, Variable, warn_of_lookalikes
@@ -96,6 +96,7 @@ def read_study(
     offsets = _offsets(predictors, given_offset, len(implied))
     predictors += implied
     terms = _terms(predictors, variables, rows, family, notes)
+    _check_rich_terms(terms, len(rows.y))
     terms = without_repeated_groupings(terms, rows.table, notes)
     if select and _too_many_lines(terms, len(rows.y)):
         terms = [term.shrunk() for term in terms]
@@ -180,6 +181,17 @@ def _offsets(
     """`Study.offsets`. The first predictor has any that was given, and implied ones have none."""
     first, *others = (tuple(one.parsed.offsets) for one in written)
     return (*first, *given), *others, *[()] * implied
+
+
+def _check_rich_terms(terms: list[Term], rows: int) -> None:
+    """Refuse rich bases that are too many for the rows, as each level of a ``by`` may make them."""
+    bases = [term.basis for term in terms if not term.parametric]
+    by_level = sorted(b.size for b in bases if isinstance(b, ByLevel) and b.width > RICH_BASIS)
+    dense = [
+        b.size for b in bases if not isinstance(b, ByLevel) and b.direct and b.size > RICH_BASIS
+    ]
+    if (size := sum(dense) + sum(by_level[:-1])) > 3 * SLOW_BASIS:  # the largest is eliminated
+        check_against_rows(size, rows, 2 * MOST_PER_ROW)
 
 
 def _too_many_lines(terms: list[Term], rows: int) -> bool:

@@ -33,6 +33,7 @@ LARGE_TERM = 256  # coefficients; with more, a term is better eliminated
 LEVEL_KNOTS = 10  # of each curve in fs()
 FEW_KNOTS = 10  # in dependent noise REML uses all the knots it has, so it is given only these
 MANY_KNOTS = 15  # more than those, even with the knots that a long tail adds
+RICH_BASIS = 30  # coefficients: more than a curve has by default
 SLOW_BASIS = 1_000  # coefficients in one dense basis, past which a fit takes minutes
 SLOW_CURVE = 100  # the same for the basis that each level of fs() has
 MOST_PER_ROW = 5  # coefficients for each row, in a basis as slow as those
@@ -70,11 +71,11 @@ def check_variables(x: Covariates, most: int) -> None:
         )
 
 
-def _check_against_rows(coefficients: float, rows: int, per_row: int = MOST_PER_ROW) -> None:
+def check_against_rows(coefficients: float, rows: int, per_row: int = MOST_PER_ROW) -> None:
     """Refuse a basis that is slow to fit, and far richer than its rows could inform."""
     if coefficients > per_row * rows:
         raise ValueError(
-            f"it would have {coefficients:,.0f} coefficients, above the limit of "
+            f"{coefficients:,.0f} coefficients are above the limit of "
             f"{per_row * rows:,} for {rows:,} rows. Use a smaller k, or fewer knots."
         )
 
@@ -185,7 +186,7 @@ def _curve(
             raise ValueError("knots cannot be combined with k or period.")
         knots = check_knots(knots)
         if knots.size > SLOW_BASIS:
-            _check_against_rows(knots.size, len(x[0]))
+            check_against_rows(knots.size, len(x[0]))
         # Ends of the data that lie outside the knots become knots too.
         ends = [end for end in (x[0].min(), x[0].max()) if not knots[0] <= end <= knots[-1]]
         return Built(splines.spline_for(distinct(x[0]), distinct(np.append(knots, ends))), lam, df)
@@ -256,7 +257,7 @@ def tensor_product(
             margin = replace(margin, table=table)
         margins.append(margin)
     if (size := math.prod(margin.size for margin in margins)) > SLOW_BASIS:
-        _check_against_rows(size, len(x[0]))
+        check_against_rows(size, len(x[0]))
     return Built(surfaces.tensor(margins, interaction), lam)
 
 
@@ -284,10 +285,10 @@ def factor_smooth(
     size = (x[-1].max() + 1) * curve.size
     check_size(size, MAX_LEVELS, "Levels × k", "Use a smaller k.")
     is_capped = np.max(0 if k is None else k) > LARGE_TERM  # by the distinct values of x
-    if is_capped and curve.size > 3 * LEVEL_KNOTS:
-        _check_against_rows(size, len(x[0]), per_row=1)
+    if is_capped and curve.size > RICH_BASIS:
+        check_against_rows(size, len(x[0]), per_row=1)
     elif curve.size > SLOW_CURVE:
-        _check_against_rows(size, len(x[0]))
+        check_against_rows(size, len(x[0]))
     return Built(RandomCurves.of(curve, x), lam)
 
 

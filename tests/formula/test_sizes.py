@@ -14,7 +14,9 @@ from tests.formula.tables import read
         "fs(x, z, school, k=16)",
         "te(x, z, k=44)",
         "s(x, by=name, knots=np.linspace(0, 1, 2000))",
+        "fs(x, school, k=100, by=shift) + fs(z, school, k=100, by=shift)",
         "ns(x, 1999)",
+        "ns(x, knots=np.linspace(0.1, 0.9, 1999))",
     ],
 )
 def test_too_many_coefficients_for_the_rows(term):
