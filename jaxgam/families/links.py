@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jax.scipy import special
 
 from jaxgam.linalg.logarithm import log1p
+from jaxgam.runtime.keys import Unkeyed
 
 Function = Callable[[Array], Array]
 
@@ -65,14 +65,20 @@ class Link:
         return grid[jnp.nanargmin(jnp.abs(jax.vmap(self.inverse)(grid) - mean))]
 
 
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["inverse", "link", "log_mean", "log_complement"],
-    meta_fields=["name"],
-)
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class CapturedLink(Link):
     """A user's link, with its functions as they were at a fit."""
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str | None, Unkeyed]]:
+        # A built-in link's name says that fits can separate. Any other name is only a label.
+        functions = self.inverse, self.link, self.log_mean, self.log_complement
+        return functions, (self.name if self.name in LINKS else None, Unkeyed(self.name))
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, Unkeyed], functions: Any) -> "CapturedLink":
+        inverse, link, log_mean, log_complement = functions
+        return cls(inverse, link, names[1].value, log_mean, log_complement)
 
 
 def _cloglog_log_mean(eta: Array) -> Array:

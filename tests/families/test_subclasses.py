@@ -98,3 +98,5 @@ def test_labels_decide_no_program_and_survive_a_pytree_map():
     assert jax.tree.map(jnp.asarray, labelled).levels == ("no", "yes")
     first, second = (jg.Family(lambda y, eta: y * eta, name=name) for name in "ab")
     assert structure(first) == structure(second)
+    first, second = (jg.families.Poisson(link=jg.families.Link(jnp.exp, name=n)) for n in "ab")
+    assert structure(first) == structure(second)
