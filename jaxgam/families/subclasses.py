@@ -56,6 +56,7 @@ def with_captured_methods(
         "sample": (None, eta, (), ()),
         "cdf": ((), eta, (), ()),
         "expected_weights": (eta,),
+        "variance": (eta,),
     }
     params = tuple((name, np.shape(family.params[name])) for name in sorted(family.params))
     traces = {

@@ -1,8 +1,13 @@
 """Running one function for every member of a batch, a chunk of members at a time."""
 
+import math
+import threading
+import time
 from collections.abc import Callable, Generator, Hashable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,6 +19,7 @@ from jaxgam.runtime import devices, progress, sizes, threads
 from jaxgam.runtime.programs import Options, Program, long_run, quick_jit
 
 MEMORY_SHARE = 0.4  # of a device's, for a chunk; the next one's inputs wait beside it
+LAUNCH_SECONDS = 0.25
 FIRST_TRY = 32  # members, whose program tells how much memory each needs
 
 Own = Callable[[np.ndarray], Any]  # from members' indices to a pytree with those members first
@@ -60,14 +66,10 @@ def run_members(task: Task, shared: Any, own: Own, count: int, cells: int, effor
     step = min(size, -(-count // threads.chunk_threads())) if task.takes_turns else size
     chunks = [np.arange(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def launch(chunk: np.ndarray) -> Any:
-        fields = jax.tree.map(lambda each: sizes.pad_rows(each, size, copy=False), own(chunk))
-        with jax.enable_x64(wide):
-            fields, live = devices.spread((fields, np.arange(size) < len(chunk)), size)
-            return program(shared, fields, live, task)
-
+    call = _Call(program, task, shared, own, size, wide)
+    finish = _in_threads if devices.on_lone_cpu() and devices.cpu_plan() else _one_behind
     results = None
-    with progress.counter(count) as bar, closing(_finished(launch, chunks)) as finished:
+    with progress.counter(count) as bar, closing(finish(call, chunks)) as finished:
         for chunk, done in zip(chunks, finished, strict=True):
             if results is None:
                 results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), done)
@@ -77,21 +79,74 @@ def run_members(task: Task, shared: Any, own: Own, count: int, cells: int, effor
     return results
 
 
-def _finished(
-    launch: Callable[[np.ndarray], Any], chunks: list[np.ndarray]
-) -> Generator[Any, None, None]:
-    """Each chunk's results. The host makes later chunks' inputs while the devices work."""
-    running = launch(chunks[0])  # it compiles for the rest
-    if threads.chunk_threads() == 1:
-        for chunk in chunks[1:]:
-            done, running = running, launch(chunk)
-            yield devices.collect(done)
-        yield devices.collect(running)
-        return
+@dataclass(frozen=True)
+class _Call:
+    """A batch's program, with the arguments that are the same for every chunk."""
+
+    program: Program
+    task: Task
+    shared: Any
+    own: Own
+    size: int  # members, to which each chunk is padded
+    x64: bool  # JAX's setting, which another thread does not inherit
+
+    def inputs(self, chunk: np.ndarray) -> Any:
+        pad = partial(sizes.pad_rows, rows=self.size, copy=False)
+        return jax.tree.map(pad, self.own(chunk))
+
+    def compile(self, inputs: Any) -> None:
+        with jax.enable_x64(self.x64):
+            self.program.compile(self.shared, inputs, np.ones(self.size, bool), self.task)
+
+    def launch(self, inputs: Any, start: int, stop: int) -> Any:
+        """Set a chunk's members from ``start`` to ``stop`` running, without waiting for them."""
+        live = np.zeros(self.size, bool)
+        live[start:stop] = True
+        with jax.enable_x64(self.x64):
+            return self.program(self.shared, *devices.spread((inputs, live), self.size), self.task)
+
+
+def _one_behind(call: _Call, chunks: list[np.ndarray]) -> Generator[Any, None, None]:
+    """Each chunk's results. The host makes the next chunk's inputs while the devices work."""
+    running = call.launch(call.inputs(chunks[0]), 0, len(chunks[0]))
+    for chunk in chunks[1:]:
+        done, running = running, call.launch(call.inputs(chunk), 0, len(chunk))
+        yield devices.collect(done)
+    yield devices.collect(running)
+
+
+def _in_threads(call: _Call, chunks: list[np.ndarray]) -> Generator[Any, None, None]:
+    """Each chunk's results, from a thread for each of a CPU's cores.
+
+    Nothing can stop a running program. So that Ctrl-C is obeyed soon, members that run one by one
+    are launched only as many at a time as have been seen to take about `LAUNCH_SECONDS`.
+    """
+    first_inputs, abandoned = call.inputs(chunks[0]), threading.Event()
+    call.compile(first_inputs)
+    per_launch = 1 if call.task.takes_turns else call.size
+
+    def run(chunk: np.ndarray) -> Any:
+        nonlocal per_launch
+        inputs, parts, start = first_inputs if chunk is chunks[0] else call.inputs(chunk), [], 0
+        while start < len(chunk):
+            if abandoned.is_set():
+                return None
+            stop, began = min(start + per_launch, len(chunk)), time.perf_counter()
+            done = devices.collect(call.launch(inputs, start, stop))
+            if call.task.takes_turns:
+                members_per_second = (stop - start) / (time.perf_counter() - began)
+                per_launch = math.ceil(LAUNCH_SECONDS * members_per_second)
+            parts.append(jax.tree.map(itemgetter(slice(start, stop)), done))
+            start = stop
+        return (
+            jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts) if parts[1:] else parts[0]
+        )
+
     with threads.pool_of(threads.chunk_threads()) as pool:
-        later = pool.map(lambda chunk: devices.collect(launch(chunk)), chunks[1:])
-        yield devices.collect(running)
-        yield from later
+        try:
+            yield from pool.map(run, chunks)
+        finally:
+            abandoned.set()
 
 
 def _fitting_memory(program: Program, task: Task, shared: Any, first: Any, count: int) -> int:

@@ -86,12 +86,12 @@ def map_members(
 ) -> Any:
     """``function(shared, member)`` along the first axis, with each device alone on its share.
 
-    With ``turns``, the members run one by one, and the padding after the ``live`` ones is skipped.
+    With ``turns``, only the ``live`` members run, one by one. They must be consecutive.
     """
 
     def share(shared: Any, members: Any, live: Array) -> Any:
         member = partial(function, shared)
-        return _in_turn(member, members, jnp.sum(live)) if turns else jax.vmap(member)(members)
+        return _in_turn(member, members, live) if turns else jax.vmap(member)(members)
 
     if jax.device_count() == 1:
         return share(shared, members, live)
@@ -100,7 +100,7 @@ def map_members(
     return jax.shard_map(share, mesh=_mesh(), check_vma=False, **specs)(shared, members, live)
 
 
-def _in_turn(function: Callable[[Any], Any], members: Any, count: Array) -> Any:
+def _in_turn(function: Callable[[Any], Any], members: Any, live: Array) -> Any:
     member = jax.jit(function)  # traced once
 
     def fields(index: Any) -> Any:
@@ -114,7 +114,8 @@ def _in_turn(function: Callable[[Any], Any], members: Any, count: Array) -> Any:
 
     size, shapes = len(jax.tree.leaves(members)[0]), member.eval_shape(fields(0))
     empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
-    return lax.fori_loop(0, count, add, empty)
+    first = jnp.argmax(live)
+    return lax.fori_loop(first, first + jnp.sum(live), add, empty)
 
 
 def spread(tree: Any, length: int) -> Any:

@@ -91,10 +91,15 @@ class Program:
             return _plain_jit(self.function, self.static)[0](*arguments)
         return _compiled(signature, leaves)(*leaves)
 
+    def compile(self, *arguments: Any) -> Compiled | None:
+        """The program that a call would run; None where it would be traced instead."""
+        signature, leaves = self._signature(arguments)
+        return None if signature is None else _compiled(signature, leaves)
+
     def memory(self, *arguments: Any) -> float:
         """The bytes on each device that a call would need, as the compiler plans it."""
-        signature, leaves = self._signature(arguments)
-        plan: Any = signature and _compiled(signature, leaves).memory_analysis()
+        compiled = self.compile(*arguments)
+        plan: Any = compiled and compiled.memory_analysis()
         parts = ("argument", "output", "temp")
         return max(sum(getattr(plan, f"{part}_size_in_bytes", 0) for part in parts), 1)
 

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -66,30 +66,44 @@ def doubled(shared, member, settings):
     return 2 * member
 
 
-def test_ctrl_c_in_the_first_chunk_drops_the_chunks_that_wait(monkeypatch):
-    begun, shut_down, caller = [], threading.Event(), threading.current_thread()
+@pytest.fixture
+def slow_members(monkeypatch):
+    """Chunks of 8 on two threads, whose members count as too slow to be launched together."""
+    monkeypatch.setattr(threads, "chunk_threads", lambda: 2)
+    monkeypatch.setattr(sizes, "cached_members", lambda cells: 8)
+    monkeypatch.setattr(chunks, "LAUNCH_SECONDS", 1e-12)
 
-    def inputs(members):
-        begun.append(members[0])
-        if members[0]:
-            shut_down.wait(60)
-        return 1.0 * members
+
+def run_doubled(count):
+    task = chunks.Task(doubled)
+    return chunks.run_members(task, None, lambda members: 1.0 * members, count, 1, programs.FULL)
+
+
+def test_members_that_are_launched_apart_keep_their_places(slow_members):
+    assert run_doubled(21).tolist() == list(range(0, 42, 2))
+
+
+def test_ctrl_c_waits_only_for_the_members_that_are_running(slow_members, monkeypatch):
+    running, interrupted, collected = threading.Event(), threading.Event(), []
 
     def collect(results):
-        if threading.current_thread() is caller:
-            raise KeyboardInterrupt
+        collected.append(results)
+        running.set()
+        interrupted.wait(60)
         return results
+
+    def interrupt(future, timeout=None):
+        running.wait(60)
+        raise KeyboardInterrupt
 
     class Pool(ThreadPoolExecutor):
         def shutdown(self, wait=True, *, cancel_futures=False):
-            super().shutdown(False, cancel_futures=cancel_futures)
-            shut_down.set()
-            super().shutdown(wait)
+            interrupted.set()
+            super().shutdown(wait, cancel_futures=cancel_futures)
 
     monkeypatch.setattr(threads, "ThreadPoolExecutor", Pool)
-    monkeypatch.setattr(threads, "chunk_threads", lambda: 2)
-    monkeypatch.setattr(sizes, "cached_members", lambda cells: 4)
     monkeypatch.setattr(chunks.devices, "collect", collect)
+    monkeypatch.setattr(Future, "result", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        chunks.run_members(chunks.Task(doubled), None, inputs, 400, 1, programs.FULL)
-    assert len(begun) <= 3
+        run_doubled(400)
+    assert 1 <= len(collected) <= 2
