@@ -1,16 +1,19 @@
-"""Calling the user's functions on columns, and finding those that look across the rows."""
+"""Calling the user's functions on columns, and finding those that look across rows or change."""
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxgam.arguments import RowsLike
+from jaxgam.errors import warn
 from jaxgam.formula.frames import Column, read_column
 from jaxgam.runtime.threads import ignoring_warnings
 
 _PROBE_ROWS = 500  # few enough that a slow function costs little more than its one whole call
+_SAMPLE_ROWS = 16  # each prediction works these out again
 _TOLERANCE = 1e-5  # in single precision, a row's last digits can depend on the size of its batch
 
 
@@ -43,14 +46,64 @@ class Invocation(NamedTuple):
     def looks_across_rows(self, whole: Column) -> bool:
         """Whether some rows, given alone, get other values than they have in ``whole``."""
         for rows in _probes(whole.values):
-            try:
-                with ignoring_warnings():
-                    part = read_column(self.run(rows), "")
-            except Exception:  # a failure says nothing of the values, and is loud at predict
-                continue
-            if not _agrees(part, whole, rows):
+            part = _quietly(self, rows)
+            if part is not None and not _agrees(part, whole, rows):
                 return True
         return False
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """A function of the user's, with what it gave for a few fitted rows.
+
+    It works in NumPy, so it cannot be traced and kept as it was. But if a value that it reads has
+    changed since the fit, those rows show it.
+    """
+
+    function: Callable[..., Any]
+    samples: dict[str, tuple[Invocation, Column]] = field(default_factory=dict)  # by call's label
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+
+def keep_sample(call: Invocation, whole: Column, label: str) -> None:
+    """At a fit, remember a `Watched` function's results for a few rows."""
+    if isinstance(watched := call.function, Watched) and len(whole.values) > 1:
+        rows = _probes(whole.values)[0][:_SAMPLE_ROWS]
+        arguments = [_at_rows(value, rows) for value in call.arguments]
+        keywords = {name: _at_rows(value, rows) for name, value in call.keywords.items()}
+        sample = Invocation(watched.function, arguments, keywords)
+        if (results := _quietly(sample)) is not None and _agrees(results, whole, rows):
+            watched.samples[label] = sample, results
+
+
+def warn_if_changed(function: Callable[..., Any], label: str) -> None:
+    """Warn if a `Watched` function now gives other results for the rows that it remembers."""
+    if not isinstance(function, Watched) or label not in function.samples:
+        return
+    sample, then = function.samples[label]
+    if (now := _quietly(sample)) is not None and not _agrees(
+        now, then, np.arange(len(then.values))
+    ):
+        warn(
+            f"{label} no longer gives the values that it gave at the fit, so the predictions do "
+            "not match the fit. Restore what the function reads, or refit. A number that is an "
+            "argument in the formula keeps its fitted value."
+        )
+
+
+def _quietly(call: Invocation, rows: RowsLike = slice(None)) -> Column | None:
+    """The results; or None after a failure, which says nothing of the values."""
+    try:
+        with ignoring_warnings():
+            return read_column(call.run(rows), "")
+    except Exception:
+        return None
+
+
+def _at_rows(value: Any, rows: np.ndarray) -> Any:
+    return value.take(rows) if isinstance(value, Column) else value
 
 
 def _plain(value: Any, rows: RowsLike) -> Any:
