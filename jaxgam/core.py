@@ -16,7 +16,7 @@ from jax import Array
 from jaxgam.errors import check_choice
 from jaxgam.families.base import Family
 from jaxgam.families.capture import captured, guarded
-from jaxgam.families.exponential import Binomial, Gaussian, Linked
+from jaxgam.families.exponential import Binomial, Gaussian
 from jaxgam.families.functions import Precision
 from jaxgam.families.names import BY_NAME, FamilyLike, as_family
 from jaxgam.families.resistant import base_of
@@ -145,7 +145,7 @@ def backfit(
 def _as_fitted(family: Family, y: Array, weights: Array) -> tuple[Array, Array]:
     """The response and the weights, with successes and failures as proportions and trials."""
     base = base_of(family)
-    if y.ndim == 1 or not (isinstance(base, Linked) and base.name in BY_NAME):
+    if y.ndim == 1 or type(base) not in BY_NAME.values() or not base.rowwise:
         return y, weights
     if y.shape[1:] == (1,):
         return y[:, 0], weights
@@ -174,6 +174,11 @@ def _fit(
     if not family.rowwise and design.solver == "direct" and design.scatters:
         raise ValueError(f"With this many rows, {family.name} needs design(..., solver='backfit').")
     rows, predictors, count = design.rows, len(design.constant), len(design.lam)
+    if family.predictors not in (None, predictors) and not family.repeats_formula:
+        raise ValueError(
+            f"The {family.name} family has {family.predictors} predictor(s), but the design has "
+            f"{predictors}. Give jg.design a list with a formula for each, such as '~ 1'."
+        )
     with precision_of(y, lam, weights, offset, family):
         dtype = _float_type(y)
 

@@ -160,7 +160,8 @@ def _same_values(column: Column, y: np.ndarray) -> bool:
 def _weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
     if sample_weight is None or isinstance(sample_weight, int | float):
         sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    with _naming_bad_cells(sample_weight, name := "sample_weight"):
+        weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name=name)
     if weights.shape != (rows,) or weights.min() < 0:
         raise ValueError(f"sample_weight must be {rows} numbers that are not negative.")
     if not weights.any():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxgam.errors import warn
-from jaxgam.formula.frames import Column
+from jaxgam.formula.frames import Column, level_name
 from jaxgam.formula.misread import date_among, is_date
 
 _NUMBER = re.compile(r"\s*[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)\s*", re.IGNORECASE | re.ASCII)
@@ -96,6 +96,28 @@ def check_text_as_factor(column: Column, name: str) -> None:
         warn(message)
 
 
+def spells_otherwise(column: Column, number: object) -> bool:
+    """Whether a bad cell has left a number in a column as text that would not match it: "3.0"."""
+    if not (isinstance(number, int | float) and has_bad_cells(column)):
+        return False
+    spellings = (level for level in column.levels if _NUMBER.fullmatch(level))
+    return any(float(level) == number and level != level_name(number) for level in spellings)
+
+
+def check_text_as_codes(column: Column, name: str) -> None:
+    """Refuse numbers stored as text where their alphabetical ranks would stand in for them."""
+    numerals = [level.replace(",", ".") for level in column.levels]
+    if column.kind != "text" or not all(map(_NUMBER.fullmatch, numerals)):
+        return
+    values = list(map(float, numerals))
+    if len(values) > _FEW_LEVELS or values != sorted(values):
+        raise ValueError(
+            f"{name!r} holds numbers stored as text, such as {column.levels[-1]!r}, which would be "
+            "read as categories in alphabetical order. Convert them with pd.to_numeric, or your "
+            "reader's option for decimal marks. For categories, give their order in pd.Categorical."
+        )
+
+
 def name_bad_cell(matrix: Any, name: str) -> None:
     """Refuse a vector or a table if one of its cells is text that is not a number."""
     cells = np.asarray(matrix, object)
@@ -127,5 +149,6 @@ def _rows_with(column: Column, chosen_levels: Any) -> np.ndarray:
 def _first_of(column: Column, bad: np.ndarray, expected: str = "a number") -> str:
     row, others = int(np.argmax(bad)), int(bad.sum()) - 1
     cell = column.levels[int(column.values[row])]
+    row = row if column.origins is None else column.origins[row]
     more = f", and nor are {others:,} later value(s)" * bool(others)
     return f"In row {row}, {cell!r} is not {expected}{more}."

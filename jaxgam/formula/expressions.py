@@ -18,6 +18,7 @@ from scipy import special
 from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest, warn
 from jaxgam.formula import hints
+from jaxgam.formula.bad_cells import is_mostly_numbers, spells_otherwise
 from jaxgam.formula.bad_cells import refuse_dates_as_text as refuse_dates_as_text
 from jaxgam.formula.bad_cells import require_numeric as require_numeric
 from jaxgam.formula.frames import (
@@ -29,6 +30,7 @@ from jaxgam.formula.frames import (
     level_name,
     recode,
 )
+from jaxgam.formula.libraries import refuse_traced
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
 from jaxgam.formula.names import unescape_name, without_quoted
@@ -163,9 +165,11 @@ def option(node: ast.expr, context: Mapping[str, Any]) -> Any:
     scope = {"np": np, "c": lambda *values: list(values), "T": True, "F": False, **_CONSTANTS}
     scope |= context
     try:
-        return eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
+        value = eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
     except Exception as error:
         raise ValueError(f"Cannot work out {label(node)!r} in the formula: {error}.") from error
+    refuse_traced(value, label(node))
+    return value
 
 
 class Evaluator:
@@ -236,7 +240,7 @@ class Evaluator:
 
     def _named(self, name: str) -> Any:
         if name not in self.constants and name not in self.frame:
-            value = look_up(name, self.context)
+            refuse_traced(value := look_up(name, self.context), name)
             value = _CONSTANTS.get(_bare(name)) if value is None else value
             value = value.item() if isinstance(value, np.generic) else value
             if isinstance(value, list | tuple) and len(value) != len(self.frame):
@@ -281,6 +285,8 @@ class Evaluator:
         is_level = isinstance(column, Column) and column.categorical
         if not (is_level and isinstance(op, ast.Eq | ast.NotEq)) or isinstance(other, Column):
             return self._combine(_OPERATORS[type(op)], node, [left, right], [column, other])
+        if spells_otherwise(column, other):
+            require_numeric(column, label(left))
         codes = recode(column, (level_name(other),))
         return Column(-codes + 0.0 if isinstance(op, ast.NotEq) else codes + 1, "flag")
 
@@ -362,7 +368,14 @@ class Evaluator:
         arguments = [self._value(part) for part in node.args]
         keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
         call = Invocation(self.functions[name], arguments, keywords)
-        column = self.frame.beside(call.run(), label(node))
+        try:
+            result = call.run()
+        except (TypeError, ValueError):  # perhaps a bad cell made text of its numbers
+            for part, value in zip(node.args, arguments, strict=True):
+                if isinstance(value, Column) and is_mostly_numbers(value):
+                    require_numeric(value, label(part))
+            raise
+        column = self.frame.beside(result, label(node))
         key = ("rows", ast.unparse(node))
         if self.fitting and call.looks_across_rows(column):
             self.constants[key] = call.digest()

@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from jaxgam.formula.libraries import (
     first_moved_row,
     has_long_numbers,
     index_of,
+    refuse_traced,
 )
 from jaxgam.formula.misread import explain_absence
 
@@ -42,6 +42,7 @@ class Column(NamedTuple):
     integers: np.ndarray | None = None  # the exact values, only where floats would lose them
     rounded: bool = False  # the levels are named from floats too large to tell integers apart
     zone: str | None = None  # of dates, whose values are in UTC unless it is `times.NAIVE`
+    origins: np.ndarray | None = None  # of text taken from a table: its rows there, for messages
 
     @property
     def categorical(self) -> bool:
@@ -49,7 +50,10 @@ class Column(NamedTuple):
 
     def take(self, rows: RowsLike) -> "Column":
         integers = None if self.integers is None else self.integers[rows]
-        return self._replace(values=self.values[rows], integers=integers)
+        origins = None
+        if self.kind == "text" and isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
+            origins = rows if self.origins is None else self.origins[rows]
+        return self._replace(values=self.values[rows], integers=integers, origins=origins)
 
 
 def level_name(value: object) -> str:
@@ -117,13 +121,7 @@ def in_zone(column: Column, zone: str | None, name: str) -> Column:
 
 def read_column(values: Any, name: str) -> Column:
     """One column, from a series, an array or a list."""
-    if isinstance(values, jax.core.Tracer):
-        raise TypeError(
-            f"{name!r} is being traced by jit, vmap or grad, but a formula needs concrete columns: "
-            "its knots and levels are found on the host. Call jg.design outside the traced "
-            "function, and core.local_scoring inside it. To smooth a traced x, use "
-            "core.smooth_spline."
-        )
+    refuse_traced(values, name)
     if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
         return _read_times(values, times.zone_name(values.dtype.tz))
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
@@ -33,6 +34,18 @@ def declared_levels(values: Any) -> Declared | None:
     if isinstance(series.dtype, nw.Enum):
         return Declared(list(series.dtype.categories), True)
     return None
+
+
+def refuse_traced(values: Any, name: str) -> None:
+    """Refuse a value that JAX is tracing, or a list that starts with one."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
+    if isinstance(first, jax.core.Tracer):
+        raise TypeError(
+            f"{name!r} is being traced by jit, vmap or grad, but a formula needs concrete columns "
+            "and options: its knots and levels are found on the host. Call jg.design outside the "
+            "traced function, and core.local_scoring inside it, which takes a traced y, lam or "
+            "offset. To smooth a traced x, use core.smooth_spline."
+        )
 
 
 def as_array(values: Any) -> np.ndarray:

@@ -7,11 +7,16 @@ import numpy as np
 
 from jaxgam.arguments import ColumnLike
 from jaxgam.families.base import Family
-from jaxgam.families.categorical import Categorical
+from jaxgam.families.categorical import Categorical, Multinomial
 from jaxgam.families.cox import Cox
 from jaxgam.families.names import CoxPh
 from jaxgam.families.resistant import base_of
-from jaxgam.formula.bad_cells import check_text_as_factor, is_mostly_numbers, require_numeric
+from jaxgam.formula.bad_cells import (
+    check_text_as_codes,
+    check_text_as_factor,
+    is_mostly_numbers,
+    require_numeric,
+)
 from jaxgam.formula.expressions import called, shown, tree
 from jaxgam.formula.facts import Facts
 from jaxgam.formula.frames import Column
@@ -109,8 +114,11 @@ def _unclear_events(sources: list[str], problem: str) -> ValueError:
 
 def check_text(column: Column, name: str, family: Family) -> None:
     """Name the bad cell in a response that is text, but was probably meant as numbers."""
-    if isinstance(base_of(family), Categorical) or base_of(family).is_users:
+    base = base_of(family)
+    if isinstance(base, Categorical) or base.is_users:
         check_text_as_factor(column, name)
+        if not isinstance(base, Multinomial):  # to which the order is nothing
+            check_text_as_codes(column, name)
     elif is_mostly_numbers(column) and len(column.levels) > 2:
         require_numeric(column, name)
 

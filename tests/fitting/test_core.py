@@ -135,8 +135,15 @@ def test_successes_and_failures_are_proportions_with_trials():
     np.testing.assert_allclose(counts.eta, shares.eta)
     with pytest.raises(ValueError, match="poisson family takes one column"):
         core.local_scoring(design, np.ones((60, 2)), "poisson")
+    with pytest.raises(ValueError, match="a formula for each"):
+        core.local_scoring(design, np.ones(60), "gaussian_location_scale")
 
 
-def test_a_design_refuses_a_traced_column():
+@pytest.mark.parametrize("term", ["s(scaled)", "s(I(w * x))", "s(x, lam=w)"])
+def test_a_design_refuses_what_is_traced(term):
+    def build(w):
+        data = {"x": np.arange(9.0), "scaled": w * np.arange(9.0)}
+        return jg.design(f"~ {term}", data, context={"w": w})
+
     with pytest.raises(TypeError, match=r"concrete columns.*smooth_spline"):
-        jax.eval_shape(lambda x: jg.design("~ s(x)", {"x": x}), np.arange(9.0))
+        jax.eval_shape(build, 1.0)

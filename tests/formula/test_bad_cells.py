@@ -72,6 +72,28 @@ def test_at_every_entry_point():
             call()
 
 
+def test_its_row_is_that_of_the_whole_table():
+    data = spoilt("x").assign(half=[None, *SCHOOLS["shift"][1:]])
+    with pytest.raises(ValueError, match=NAMED):
+        jg.gam_many("y ~ s(x)", data, by="half", missing="drop")
+
+
+@pytest.mark.parametrize("term", ["square(x)", "I(x == 3)"])
+def test_in_a_users_function_or_a_comparison(term):
+    data = SCHOOLS.assign(x=spoilt("visit").visit.replace("3", "3.0"))
+    with pytest.raises(ValueError, match=NAMED):
+        read(f"y ~ {term}", data, context={"square": lambda x: x**2})
+
+
+@pytest.mark.parametrize("family", ["ordinal", lambda y, eta: -((y - eta) ** 2)])
+def test_a_response_of_numerals_is_not_ranked_alphabetically(family):
+    with pytest.raises(ValueError, match="alphabetical"):
+        read("y ~ x", SCHOOLS.assign(y=(SCHOOLS.visit + 1).astype(str)), family)
+    assert (
+        len(read("y ~ x", SCHOOLS.assign(y=SCHOOLS.visit.astype(str)), family).family.levels) == 10
+    )
+
+
 def test_numbers_in_any_notation_are_not_blamed():
     cells = ["1e-05", " 3 ", "+.5", 2.5, "1,5", "<0.1"]
     with pytest.raises(ValueError, match="row 4, '1,5' is not a number, and nor are 1 later"):
