@@ -134,6 +134,11 @@ def label(node: ast.expr) -> str:
     return unescape(text)
 
 
+def written(source: str) -> str:
+    """An escaped expression as a formula would spell it."""
+    return label(tree(source))
+
+
 def shown(source: str) -> str:
     """The label of an escaped expression. A column's name needs no backticks."""
     return name_of(tree(source)) or label(tree(source))

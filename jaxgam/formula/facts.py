@@ -87,9 +87,10 @@ class Facts(NamedTuple):
         values = self.values(source)
         return self.column(source).kind != "date" and bool(np.any(values != np.trunc(values)))
 
-    def changes(self, source: str) -> int:
-        """How many rows differ from the one before. In a long table, few do for an id."""
-        return int(np.count_nonzero(np.diff(self.values(source))))
+    def varies_slower(self, source: str, other: str) -> bool:
+        """Whether it changes from row to row far less often, as an id does in a long table."""
+        changes = [np.count_nonzero(np.diff(self.values(each))) for each in (source, other)]
+        return bool(2 * changes[0] <= changes[1])
 
     def is_used_as_number(self, source: str) -> bool:
         return name_of(tree(source)) in self.numbers

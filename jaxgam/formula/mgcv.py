@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgam.errors import check_choice
-from jaxgam.formula.bad_cells import check_text_as_factor
-from jaxgam.formula.expressions import label, shown, tree
+from jaxgam.formula import roles
+from jaxgam.formula.expressions import written
 from jaxgam.formula.facts import Facts
 
 _SPLINE = "s(x), a cubic spline"
@@ -99,35 +99,9 @@ def _fixed(options: dict[str, Any], call: Spelling) -> dict[str, Any]:
     return {"k": default} | options | {"lam": 0}
 
 
-def _written(source: str) -> str:
-    return label(tree(source))
-
-
-def _possible_groupings(variables: list[str], facts: Facts) -> list[str]:
-    """Of some numeric variables, those that may be codes: whole, and nowhere used as numbers."""
-    whole = [source for source in variables if not facts.is_fractional(source)]
-    return [source for source in whole if not facts.is_used_as_number(source)] or whole
-
-
-def _random_factors(variables: list[str], facts: Facts) -> list[str]:
-    """Those of the variables of ``bs="re"`` that would be factors in R; none if that is unclear."""
-    if len(variables) == 1:
-        return variables
-    typed = list(filter(facts.is_factor, variables))
-    for source in typed if len(typed) > 1 else ():  # one may be a slope's variable, misread
-        if not facts.is_used_only_to_group(source) and facts.frame.whole is facts.frame:
-            check_text_as_factor(facts.column(source), shown(source))
-    groups = [name for name in variables if name in typed or facts.is_used_only_to_group(name)]
-    if typed or groups == variables:
-        return groups
-    possible = _possible_groupings(variables, facts)
-    is_clear = len(possible) == 1 and not facts.is_binary(possible[0])  # 0 and 1 may be numbers
-    return possible if is_clear or possible == groups else []
-
-
 def _random(call: Spelling, facts: Facts) -> Spelling:
     """The factors make the levels, and a number multiplies their effects."""
-    groups = _random_factors(call.variables, facts)
+    groups = roles.factors_of_random_effect(call.variables, facts)
     slopes = [source for source in call.variables if source not in groups]
     numbers = slopes + [call.by] * bool(call.by)
     if not groups or len(numbers) > 1:
@@ -136,8 +110,8 @@ def _random(call: Spelling, facts: Facts) -> Spelling:
             "which. Write re(a:b) for each combination of two codes, or re(group, by=x) for slopes."
         )
     notes = tuple(
-        f"is a random slope on the number {_written(source)}. If that is a grouping, write "
-        f"re({':'.join(map(_written, call.variables))})."
+        f"is a random slope on the number {written(source)}. If that is a grouping, write "
+        f"re({':'.join(map(written, call.variables))})."
         for source in slopes
         if not (facts.is_fractional(source) or facts.is_used_as_number(source))
     )
@@ -146,33 +120,11 @@ def _random(call: Spelling, facts: Facts) -> Spelling:
     return Spelling("re", [" @ ".join(groups)], options, by, notes=notes)
 
 
-def _factor_of_curves(variables: list[str], facts: Facts) -> str:
-    """The variable of ``bs="fs"`` that would be the factor in R."""
-    if typed := list(filter(facts.is_factor, variables)):
-        sound = [source for source in typed if not facts.is_misread(source)]
-        last = variables[-1]  # if it may be the grouping, text with bad cells was to be numbers
-        may_group = last not in typed and not (
-            facts.is_fractional(last) or facts.is_used_as_number(last)
-        )
-        return sound[-1] if sound else last if may_group else typed[-1]
-    possible = _possible_groupings(variables, facts) or variables[-1:]
-    *others, group = list(filter(facts.is_used_only_to_group, possible)) or possible
-    if others and 2 * facts.changes(group) > min(map(facts.changes, others)):
-        names = ", ".join(map(_written, variables))
-        facts.frame.warn_once(
-            ("factor of", names),
-            f's({names}, bs="fs") has no factor, and several variables of whole numbers. The last, '
-            f"{_written(group)}, is taken as the grouping. To say which it is, write "
-            "fs(x, group), or C(group) in its place.",
-        )
-    return group
-
-
 def _by_level(call: Spelling, inner: Any, facts: Facts) -> Spelling:
     """The factor may be in any place."""
     basis = inner.get("bs", "cr") if isinstance(inner, dict) else inner
     check_choice(basis, ("cr", "cc", "tp"), "basis in xt")
-    group = _factor_of_curves(call.variables, facts)
+    group = roles.factor_of_curves(call.variables, facts)
     numbers = [source for source in call.variables if source != group]
     bases = [basis if basis == "cc" else "cr"] * len(numbers)
     curve = _on_bases(call._replace(function="fs", variables=numbers), bases, facts)

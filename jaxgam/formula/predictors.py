@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
-from jaxgam.formula import groupings
+from jaxgam.formula import groupings, roles
 from jaxgam.formula.calls import inferring_basis, plain_call, read_call
 from jaxgam.formula.expressions import called, look_up, tree
 from jaxgam.formula.facts import Facts
@@ -96,7 +96,7 @@ def _read_factors(parsed: list[Parsed], facts: Facts) -> dict[str, list[Call]]:
     if facts.frame.whole is facts.frame:
         for source, (*_, call) in calls.items():
             if call.by or call.function in RANDOM:
-                groupings.check_roles(call, known_from(calls.keys() - {source}))
+                roles.check_roles(call, known_from(calls.keys() - {source}))
     return calls
 
 

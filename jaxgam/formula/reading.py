@@ -18,11 +18,11 @@ from jaxgam.formula.bad_cells import check_text_as_factor, require_numeric
 from jaxgam.formula.expressions import Evaluator, look_up, shown
 from jaxgam.formula.facts import Facts
 from jaxgam.formula.frames import Column, Frame, as_factor
-from jaxgam.formula.groupings import without_repeated_groupings
 from jaxgam.formula.local_smooths import smoother
 from jaxgam.formula.names import escape_name
 from jaxgam.formula.parse import parse
 from jaxgam.formula.predictors import Defaults, Predictor, read_formulas
+from jaxgam.formula.repeated_groupings import without_repeated_groupings
 from jaxgam.formula.response import Response, check_text, read_left_side, stacked
 from jaxgam.formula.series import with_serial_errors
 from jaxgam.formula.smooths import MOST_PER_ROW, RICH_BASIS, SLOW_BASIS, check_against_rows, spline

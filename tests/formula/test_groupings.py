@@ -18,6 +18,7 @@ from tests.formula.tables import SCHOOLS, labels, read
             "re(name, by=x) + re(name:room, by=x) + re(name:room:male, by=x)",
         ),
         ("re(school/room:male)", "re(school) + re(school:room:male)"),
+        ("re((school // 10)/room)", "re(school // 10) + re((school // 10):room)"),
         ("s(school/room, bs='re')", "re(school) + re(school:room)"),
         ("fs(x, school/room)", "fs(x, school) + fs(x, school:room)"),
         ("s(school, bs='re') + s(school, shift, bs='re')", "re(school) + re(school:shift)"),
@@ -26,6 +27,7 @@ from tests.formula.tables import SCHOOLS, labels, read
         ("re(name) + s(visit, name, bs='re')", "re(name) + re(name, by=visit)"),
         ("visit + s(school, visit, bs='re')", "visit + re(school, by=visit)"),
         ("visit + re(visit) + s(name, visit, bs='re')", "visit + re(visit) + re(name, by=visit)"),
+        ("s(visit, name/room, bs='fs')", "fs(visit, name) + fs(visit, name:room)"),
         ("s(school, x, bs='fs')", "fs(x, school)"),
         ("s(visit, school, bs='fs')", "fs(visit, school)"),
         ("s(visit) + s(school, visit, bs='fs')", "s(visit) + fs(visit, school)"),
@@ -72,6 +74,8 @@ def test_arithmetic_that_is_meant_stays_arithmetic(grouping, levels):
         ("strata(school * room)", "school:room"),
         ("s(x, by=name * shift)", "by=name:shift"),
         ("re(school:room) + s(x, by=school / room)", "by=school:room"),
+        ("s(school, visit, bs='fs')", "fs(x, group)"),
+        ("s(school) + s(visit, school, bs='fs')", "fs(x, group)"),
         ("re(school) + s(school, room, bs='re')", "re(a:b)"),
     ],
 )
@@ -87,7 +91,7 @@ def test_an_unclear_meaning_is_refused(terms, remedy):
         ("C(room) + s(x, by=room)", "by=C(room)"),
         ("fs(school, x)", "fs(x, school)"),
         ("s(visit) + fs(school, visit)", "fs(visit, school)"),
-        ("s(school, visit, bs='fs')", "fs(x, group)"),
+        ("s(I(visit // 1), I(9 - visit), bs='fs')", "fs(x, group)"),
     ],
 )
 def test_a_role_that_seems_misplaced_is_warned_of(terms, remedy):
