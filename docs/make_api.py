@@ -9,7 +9,7 @@ import jaxgam
 from jaxgam import core, families, sklearn
 from jaxgam.batches import bootstrap, many, paths
 from jaxgam.extensions import indices, local_likelihood, transformations
-from jaxgam.results import comparisons, summary
+from jaxgam.results import comparisons, hypotheses, summary
 
 RESULTS = (
     jaxgam.Fit,
@@ -18,6 +18,7 @@ RESULTS = (
     many.Many,
     paths.Path,
     paths.CrossValidation,
+    hypotheses.JointTest,
     comparisons.ProductTest,
     local_likelihood.LocalFit,
     transformations.Transformed,

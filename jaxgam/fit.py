@@ -31,9 +31,12 @@ from jaxgam.results import (
     survival,
 )
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.anova import anova_table
 from jaxgam.results.band import Band
 from jaxgam.results.comparisons import ProductTest
-from jaxgam.results.excluding import Labels, excluding
+from jaxgam.results.excluding import excluding
+from jaxgam.results.hypotheses import JointTest
+from jaxgam.results.labels import Labels
 from jaxgam.results.summary import Summary, summarise
 from jaxgam.results.survival import Hazard
 from jaxgam.storage import files
@@ -152,6 +155,13 @@ class Fit:
         """Each smooth's test against a straight line."""
         return {label: p for label, (_, p) in self._analysis.tests.items() if p is not None}
 
+    def test(self, labels: Labels) -> JointTest:
+        """The joint test that these terms are all zero, given every other term.
+
+        A label without a level or a category, such as ``"s(x):group"``, stands for them all.
+        """
+        return comparisons.joint_test(self._with_rows("test"), labels)
+
     # The fit as a whole.
 
     @property
@@ -199,7 +209,7 @@ class Fit:
         type: str = "response",
         *,
         offset: ColumnLike | None = None,
-        exclude: Labels = None,
+        exclude: Labels | None = None,
     ) -> np.ndarray:
         """The prediction for each row of ``new``; NaN for a row with a missing value.
 
@@ -217,7 +227,7 @@ class Fit:
         level: float = 0.95,
         type: str = "response",
         offset: ColumnLike | None = None,
-        exclude: Labels = None,
+        exclude: Labels | None = None,
     ) -> Band:
         """A band for each row's mean, or with ``kind="prediction"`` for a new response.
 
@@ -236,7 +246,7 @@ class Fit:
         level: float = 0.95,
         simultaneous: bool = False,
         offset: ColumnLike | None = None,
-        exclude: Labels = None,
+        exclude: Labels | None = None,
     ) -> Band:
         """A band for the prediction at each row of ``new``, less that at ``reference``.
 
@@ -267,7 +277,7 @@ class Fit:
         seed: int,
         type: str = "response",
         offset: ColumnLike | None = None,
-        exclude: Labels = None,
+        exclude: Labels | None = None,
     ) -> np.ndarray:
         """n posterior draws of the prediction for each row of ``new``, along the last axis."""
         return intervals.draws(excluding(self._analysis, exclude), new, n, seed, type, offset)
@@ -480,12 +490,14 @@ def _read_only(values: np.ndarray) -> np.ndarray:
 def anova(*fits: Fit) -> pd.DataFrame:
     """Compare nested fits of the same rows, each with the one before it.
 
-    The test is χ², or F where the scale is estimated. It takes the smoothness as given, so
-    it is liberal for a term whose lam the data chose: `Fit.p_values` allows for that.
+    Fits of fixed smoothness are compared by their deviances, with a χ² or an F test. If they have
+    random terms or ``ar1``, or the data chose how smooth an added term is, the added terms get the
+    larger fit's `Fit.test`. Adding ``ar1`` has a restricted likelihood ratio test. Where no valid
+    test exists, the p-value is NaN, and a warning says why.
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError("anova takes two or more fits. For one fit's terms, see its summary().")
-    return comparisons.anova_table([fit._with_rows("anova") for fit in fits])
+    return anova_table([fit._with_rows("anova") for fit in fits])
 
 
 def load(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxgam.bases.base import Basis, Covariates
 from jaxgam.bases.parametric import Parametric
 from jaxgam.bases.piecewise import PiecewiseBasis
+from jaxgam.bases.random import ByLevel
 from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.estimation import large_questions, screen
 from jaxgam.estimation.layout import Layout
@@ -153,8 +154,17 @@ def questions(
         _tested(study, layout, unpenalized, 1) if unpenalized else None,
         tuple(_tested(study, layout, indices, width) for indices in alike.values()),
         _probes(study, layout, probed, width) if probed else None,
+        random_lams(layout),
     )
     return asked, Labels(list(named), labels[0], labels[1:], probed)
+
+
+def random_lams(layout: Layout) -> Any:
+    """Which of the design's lams belong to ``re`` and ``fs`` terms; None if there are none."""
+    is_random = np.zeros(len(layout.design.lam), bool)
+    for term, slot in zip(layout.model.terms, layout.model.slots, strict=True):
+        is_random[slot] = isinstance(term.basis, ByLevel)
+    return is_random if is_random.any() else None
 
 
 def _tested(study: Study, layout: Layout, indices: list[int], least: int) -> Terms:

@@ -31,7 +31,7 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.reading import callers_variables, read_study
 from jaxgam.formula.study import Study, with_dense_splines
 from jaxgam.results.analysis import Analysis
-from jaxgam.results.comparisons import comparable_loss
+from jaxgam.results.anova import comparable_loss
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.files import Saved
 from jaxgam.storage.schema import stored

@@ -147,16 +147,8 @@ class Model:
         return zip(self.terms, self.spans, strict=True)
 
     def find(self, label: str) -> int:
-        """The index of the term with a label; spaces and backticks do not count."""
-        labels = [term.label for term in self.terms]
-        if label in labels:
-            return labels.index(label)
-        tight = [one.replace(" ", "").replace("`", "") for one in (*labels, str(label))]
-        if tight[-1] not in tight[:-1]:  # mgcv's labels for random terms
-            tight[:-1] = [re.sub(r"^(re|fs)\(", "s(", one) for one in tight[:-1]]
-        if tight[-1] not in tight[:-1]:
-            raise ValueError(f"The model has no term {label!r}. {suggest(label, labels)}")
-        return tight.index(tight[-1])
+        """The index of the term with a label."""
+        return matching_label(label, [term.label for term in self.terms])
 
     def canonical(self, coef: np.ndarray) -> np.ndarray:
         """The same fit, with every aliased coefficient 0."""
@@ -178,3 +170,15 @@ class Model:
         return np.concatenate(
             [term.transpose(table, values[term.predictor]) for term in self.terms]
         )
+
+
+def matching_label(label: str, labels: list[str]) -> int:
+    """The position of a term's label among the known ones; spaces and backticks do not count."""
+    if label in labels:
+        return labels.index(label)
+    tight = [one.replace(" ", "").replace("`", "") for one in (*labels, str(label))]
+    if tight[-1] not in tight[:-1]:  # mgcv's labels for random terms
+        tight[:-1] = [re.sub(r"^(re|fs)\(", "s(", one) for one in tight[:-1]]
+    if tight[-1] not in tight[:-1]:
+        raise ValueError(f"The model has no term {label!r}. {suggest(label, labels)}")
+    return tight.index(tight[-1])

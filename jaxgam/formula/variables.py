@@ -175,6 +175,14 @@ class Encoding:
     constants: dict[Any, Any]
     functions: dict[str, Callable[..., Any]]
 
+    def columns_of(self, key: str) -> set[str]:
+        """The names of the data's columns that a variable is made from."""
+        nodes = list(ast.walk(tree(self.variables[key].source)))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        functions = {id(part) for call in calls for part in ast.walk(call.func)}
+        names = {name_of(node) for node in nodes if id(node) not in functions}
+        return set(filter(None, names)) - self.constants.keys()
+
     def encode(self, frame: Frame, keys: Iterable[str], strict: bool = True) -> Table:
         """Unless ``strict``, a level that was not fitted counts as missing."""
         evaluator = Evaluator(frame, dict(self.constants), self.functions)

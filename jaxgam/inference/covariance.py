@@ -38,6 +38,7 @@ class Covariance(NamedTuple):
     scale: Array  # φ
     reference_df: Array  # of t and F quantiles
     lam_errors: Array  # (m,): the standard error of each log(φ / lam) that was chosen
+    penalized: Array  # which of the coefficients of ``gram`` have a penalty
 
 
 class Choosing(NamedTuple):
@@ -91,6 +92,7 @@ def covariance(
             scale,
             reference_df,
             errors,
+            xp.any(penalties > 0, 0),
         )
 
 
@@ -119,6 +121,23 @@ def dispersion(family: Family, found: Equations, trace: Array) -> tuple[Array, A
         scale = xp.where(df_residual > 1e-6, found.pearson / df_residual, xp.nan)
     known = xp.full_like(scale, KNOWN_SCALE_DF)
     return df_residual, scale, df_residual if family.estimates_scale else known
+
+
+def estimates_spread(family: Family, n_predictors: int) -> bool:
+    """Whether a continuous likelihood has its spread among its parameters or predictors."""
+    has_others = bool(family.params) or n_predictors > 1
+    return has_others and not (family.discrete or family.binary or family.estimates_scale)
+
+
+def tests_df(family: Family, fit: Covariance, n_predictors: int) -> Array:
+    """The denominator df of the terms' F tests.
+
+    In a short series, a χ² test would ignore the error in an estimated spread.
+    """
+    if not estimates_spread(family, n_predictors):
+        return fit.reference_df
+    n_params = len(fit.root) - len(fit.edf)
+    return namespace(fit.scale).maximum(fit.df_residual - n_params, 1)
 
 
 def chosen_lams(design: Design, scale: Array) -> Array:

@@ -125,6 +125,7 @@ def covariance(
         scale,
         reference_df,
         choosing.errors,
+        jnp.any(penalties[:, :size] > 0, 0),
     ), Large(joint, *whole.own.bands(), own_edf)
 
 

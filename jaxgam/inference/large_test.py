@@ -64,7 +64,10 @@ def p_values(
     df: Array,
     gain: Callable[[Joint, Array], Gain],
 ) -> Array:
-    """As `spectrum.p_values`. ``lam`` is the fitted one, and ``gain`` runs `eliminated.gain`."""
+    """The p-values against zero and against its line.
+
+    ``lam`` is the fitted one, and ``gain`` runs `eliminated.gain`.
+    """
     xp, joint = namespace(large.lower), large.joint
     to_tested = xp.where(asked.lam > 0, asked.lam / lam, 1)
     joint = joint._replace(penalties=joint.penalties * to_tested[:, None])

@@ -16,8 +16,17 @@ from jax import Array, lax
 from jaxgam.fitting import separation
 from jaxgam.fitting.batch import Job
 from jaxgam.fitting.inputs import Start, largest_lam, refreshed, set_up
-from jaxgam.inference import eliminated, large_band, large_test, simultaneous, spectrum, tails
-from jaxgam.inference.covariance import Covariance, covariance
+from jaxgam.inference import (
+    eliminated,
+    large_band,
+    large_test,
+    likelihood_ratio,
+    simultaneous,
+    spectrum,
+    tails,
+    term_tests,
+)
+from jaxgam.inference.covariance import Covariance, covariance, tests_df
 from jaxgam.inference.equations import equations, uses_expected
 from jaxgam.inference.patterns import FINE_PARTS, patterns
 from jaxgam.inference.stand_ins import Fitted, StandIns, binding, with_modes
@@ -68,6 +77,7 @@ class Questions(NamedTuple):
     unpenalized: Terms | None
     smooths: tuple[Terms, ...]  # by their width
     probes: Probes | None
+    is_random: Array | None  # (m,): which lams are those of random terms, if there are any
 
 
 class Figures(NamedTuple):
@@ -134,17 +144,17 @@ class _Member(NamedTuple):
         """Of a value for each of the design's coefficients, those of a smooth."""
         return (values[: len(self.design.gram)] @ self.maps.to_design)[estimated]
 
-    def marginal(self, estimated: Array) -> spectrum.Marginal:
-        whole, rows = self.design, self.reported[estimated, : len(self.design.gram)]
-        signal = whole.signal / jnp.where(whole.scale > 0, jnp.sqrt(whole.scale), jnp.nan)
-        return spectrum.marginal(whole.gram, whole.inverse, signal, rows)
+    def marginal(self, estimated: Array, penalized: bool = True) -> spectrum.Marginal:
+        rows = self.reported[estimated]
+        owned = jnp.any(rows != 0, 0) & penalized
+        return spectrum.marginal(self.design, rows[:, : len(self.design.gram)], owned)
 
     def spectrum(
         self, estimated: Array, own: spectrum.Marginal, penalty: Array | None = None
     ) -> spectrum.Spectrum:
         """At the fitted lam, unless it is given a penalty."""
         penalty = self.of_curves(self.penalty, estimated) if penalty is None else penalty
-        return spectrum.spectrum(own.gram, own.signal, penalty, self.maps.flat[estimated])
+        return spectrum.spectrum(own, penalty, self.maps.flat[estimated])
 
 
 def _member(subject: Subject) -> _Member:
@@ -211,23 +221,50 @@ def _each(function: Callable[[Any], Any], terms: Any) -> Any:
     return lax.map(function, terms) if cpu_plan() else jax.vmap(function)(terms)
 
 
+def _fit_context(member: _Member, is_random: Array | None) -> term_tests.FitContext:
+    design, family, inputs, *_ = member.job
+    whole, likelihood = member.design, None
+    if likelihood_ratio.applies_to(family) and not design.has_bands:
+        problem, point = set_up(design, family, inputs)
+        fit = family, problem.data, member.eta, point.theta
+
+        def remainder(change: Array) -> Array:
+            of_coef, of_theta = jnp.split(change, [design.free.size])
+            return likelihood_ratio.remainder(*fit, design.evaluate(of_coef), of_theta)
+
+        score = family.expand(*fit[1:], held=True).score
+        likelihood = likelihood_ratio.about_fit(family, whole, score, partial(lax.map, remainder))
+    return term_tests.FitContext(
+        member.lam[:, None] * design.penalty * design.free,
+        whole.scale,
+        tests_df(family, whole, len(member.eta)),
+        None if is_random is None else is_random * whole.lam_errors,
+        likelihood,
+    )
+
+
 def figures(subject: Subject, asked: Questions) -> Figures:
     """A member's row of the table, and what its residuals say of its knots."""
     member = _member(subject)
-    estimate, df = member.estimate, member.design.reference_df
+    estimate, context = member.estimate, _fit_context(member, asked.is_random)
     factor = member.factor(member.design.lam_factor)
 
     def wald_test(term: Terms) -> Array:
-        own = member.reported[term.estimated] @ factor
-        return tails.wald_test(estimate[term.estimated], own @ own.T, df)
+        errors = member.reported[term.estimated] @ factor
+        marginal = partial(member.marginal, term.estimated, penalized=False)
+        coef = estimate[term.estimated]
+        return term_tests.wald_test(context, coef, errors @ errors.T, marginal).p_value
 
     def smooth_test(term: Terms) -> Array:
-        shape: Any = () if term.constraints is None else term.constraints
-        own = member.marginal(term.estimated)
+        marginal = member.marginal(term.estimated)
 
         def test(penalty: Array | None = None, fitted: Array | None = None) -> Array:
-            found = member.spectrum(term.estimated, own, penalty)
-            return spectrum.p_values(found, term.chosen, shape, df, fitted)[0]
+            directions = member.spectrum(term.estimated, marginal, penalty)
+            multiples = spectrum.tested_multiples(directions, term.chosen, fitted)
+            shrinkage = spectrum.shrinkage_at(directions, multiples)
+            statistics = spectrum.statistics(directions, shrinkage, term.constraints)
+            tests = term_tests.smooth_test(context, marginal, directions, shrinkage, statistics)
+            return tests.p_value[0]
 
         if term.penalties is None:
             return test()
@@ -237,7 +274,7 @@ def figures(subject: Subject, asked: Questions) -> Figures:
 
     p_values = []
     if member.large and asked.large:
-        about = member.lam, member.design.scale, df, eliminated.gain
+        about = member.lam, member.design.scale, context.reference_df, eliminated.gain
         p_values.append(large_test.p_values(member.large, asked.large, *about)[:1])
     if asked.unpenalized:
         p_values.append(_each(wald_test, asked.unpenalized))
@@ -308,6 +345,7 @@ def _widening(member: _Member, term: Terms) -> Array:
     """A factor for what choosing its own lam adds to a smooth, in the design's coefficients."""
     own = member.marginal(term.estimated)
     found = member.spectrum(term.estimated, own)
-    widening = own.follow.T @ spectrum.widening(found) * jnp.sqrt(member.design.scale)
+    follow = own.follow[:, : len(member.design.gram)]
+    widening = follow.T @ spectrum.widening(found) * jnp.sqrt(member.design.scale)
     widening = jnp.where(term.chosen & (member.design.scale > 0), widening, 0)
     return jnp.pad(widening, ((0, len(member.penalty) - len(widening)), (0, 0)))

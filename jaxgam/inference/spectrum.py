@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array, lax
 
-from jaxgam.inference.tails import cauchy_rule, mixture_tail
+from jaxgam.inference.covariance import Covariance
 from jaxgam.linalg import cone, dense
 from jaxgam.linalg.arrays import namespace, replaced_if, special
 
@@ -29,8 +29,11 @@ class Marginal(NamedTuple):
     """One term's normal equations, with every other coefficient eliminated."""
 
     gram: Array
-    signal: Array  # in units of its standard error's φ
-    follow: Array  # (width, p): the regression of all the coefficients on the term's
+    signal: Array  # this and the estimate are divided by √φ
+    estimate: Array
+    root: Array  # a factor of the estimate's covariance
+    follow: Array  # (width, all): the regression on the term of all coefficients and parameters
+    owned: Array  # which of the design's coefficients the term's own penalty acts on
 
 
 class Spectrum(NamedTuple):
@@ -43,27 +46,30 @@ class Spectrum(NamedTuple):
     is_curve: Array
 
 
-def marginal(
-    gram: Array, inverse: Array, signal: Array, rows: Array, used: Any = slice(None)
-) -> Marginal:
+def marginal(fit: Covariance, rows: Array, owned: Array, used: Any = slice(None)) -> Marginal:
     """The equations of the coefficients that ``rows`` reads off the design's; padding is 0.
 
     ``used`` may pick out the columns of ``rows`` that are not 0, to save time.
     """
-    rows = rows[:, used]
-    padding = ~namespace(rows).any(rows != 0, 1)
-    with_all = rows @ inverse[used]
-    follow = dense.solve(dense.cholesky(with_all[:, used] @ rows.T, padding), with_all)
+    xp, size, rows = namespace(rows, fit.gram), len(fit.gram), rows[:, used]
+    signal = fit.signal / xp.where(fit.scale > 0, xp.sqrt(fit.scale), xp.nan)
+    padding = ~xp.any(rows != 0, 1)
+    with_dense = rows @ fit.inverse[used]
+    with_rest = rows @ fit.root[:size][used] @ fit.root[size:].T
+    root = dense.cholesky(with_dense[:, used] @ rows.T, padding)
+    follow = dense.solve(root, xp.hstack([with_dense, with_rest]))
     # These columns change the term's own coefficients, and otherwise only unpenalized ones.
-    columns = dense.solve(dense.cholesky(rows @ rows.T, padding), rows).T
-    own = follow @ gram[used].T @ columns
-    return Marginal((own + own.T) / 2, follow @ signal, follow)
+    movable = rows * (owned[:size] | ~fit.penalized)[used]
+    columns = dense.solve(dense.cholesky(movable @ movable.T, padding), movable).T
+    gram = follow[:, :size] @ fit.gram[used].T @ columns
+    own_signal, estimate = follow[:, :size] @ signal, with_dense @ signal
+    return Marginal((gram + gram.T) / 2, own_signal, estimate, root, follow, owned)
 
 
-def spectrum(gram: Array, signal: Array, penalty: Array, flat: Array) -> Spectrum:
+def spectrum(term: Marginal, penalty: Array, flat: Array, most_lines: int = MAX_LINES) -> Spectrum:
     """Diagonalise a `Marginal`. ``flat`` marks the lines, which only ``select`` penalizes."""
-    xp, first = namespace(gram), flat[:MAX_LINES]
-    block = xp.where(first & first[:, None], gram[:MAX_LINES, :MAX_LINES], 0)
+    xp, gram, signal, first = namespace(term.gram), term.gram, term.signal, flat[:most_lines]
+    block = xp.where(first & first[:, None], gram[:most_lines, :most_lines], 0)
     lines = xp.pad(dense.pseudo_inverse_root(block), ((0, len(gram) - len(first)), (0, 0)))
     on_lines = gram @ lines
     bent = ~flat & (xp.diagonal(gram) != 0)
@@ -119,13 +125,28 @@ def tested_df(count: Array, fitted: Array) -> Array:
     return xp.stack([FEWEST_DF, xp.sqrt(FEWEST_DF * most), xp.where(has_wave, fitted, most)])
 
 
-def _tested_shrinkage(term: Spectrum, chosen: Array, fitted: Array | None) -> Array:
-    """Three rows of a. Lines count in full, so that ``select`` does not weaken a test."""
+def tested_multiples(term: Spectrum, chosen: Array, fitted: Array | None = None) -> Array:
+    """The three multiples of the spectrum's lam at which a term is tested; 1 if lam was given.
+
+    ``fitted`` is the df of the term's curves, if the spectrum is not at the fitted lam.
+    """
     xp, (grid, ratio) = namespace(term.ratio), _along_lam(term, 5)
     df = tested_df(xp.sum(term.is_curve), xp.sum(1 / (1 + ratio)) if fitted is None else fitted)
     traces = xp.sum(1 / (1 + grid[:, None] * ratio), 1)
-    multiples = xp.where(chosen, xp.exp(xp.interp(-df, -traces, xp.log(grid))), 1)
+    return xp.where(chosen, xp.exp(xp.interp(-df, -traces, xp.log(grid))), 1)
+
+
+def shrinkage_at(term: Spectrum, multiples: Array) -> Array:
+    """A row of a for each multiple of lam. Lines count in full, even under ``select``."""
+    xp = namespace(term.ratio, multiples)
+    ratio = xp.where(term.is_curve, term.ratio, xp.inf)
     return xp.where(term.is_line, 1, 1 / (1 + multiples[:, None] * ratio))
+
+
+def tested_weights(term: Spectrum, shrinkage: Array) -> Array:
+    """The a of the tests against zero, and then of those against the term's lines."""
+    xp = namespace(shrinkage)
+    return xp.stack([shrinkage, xp.where(term.is_curve, shrinkage, 0)])
 
 
 def _gain(z: Array, shrinkage: Array, constraints: Array) -> Array:
@@ -140,25 +161,18 @@ def _gain(z: Array, shrinkage: Array, constraints: Array) -> Array:
     return xp.sum((target + pushes[:, 0] @ normals) ** 2)
 
 
-def p_values(
-    term: Spectrum, chosen: Array, constraints: Array, df: Array, fitted: Array | None = None
-) -> Array:
-    """The tests of the term against zero and against its lines.
+def statistics(term: Spectrum, shrinkage: Array, constraints: Array | None = None) -> Array:
+    """``Σ a z²`` for the `tested_weights`: the fall in the penalized deviance.
 
-    ``Σ a z²`` is a known mixture of χ². Where the data chose lam, a fixed set of lams is
-    tested instead, and the results joined. ``constraints`` are a shape's rows, perhaps none,
-    on the term's coefficients. They can only lower the statistic, so its law stays a bound.
-    They need JAX's arrays. ``fitted`` is the df of its curves, if the spectrum is at another lam.
+    ``constraints`` are a shape's rows on the term's coefficients, and need JAX's arrays. They can
+    only lower a statistic, so its null law stays a bound.
     """
-    xp, shrinkage = namespace(term.z), _tested_shrinkage(term, chosen, fitted)
-    weights = xp.vstack([shrinkage, xp.where(term.is_curve, shrinkage, 0)])
-    statistics = weights @ term.z**2
-    if len(constraints):
-        rows = xp.vstack([shrinkage, 1.0 * term.is_line])
-        gains = lax.map(lambda a: _gain(term.z, a, constraints @ term.vectors), rows)
-        statistics = xp.append(gains[:-1], gains[:-1] - gains[-1])
-    tails = mixture_tail(weights, statistics, df)
-    return cauchy_rule(tails.reshape(2, -1))
+    if constraints is None:
+        return tested_weights(term, shrinkage) @ term.z**2
+    xp = namespace(term.z)
+    rows = xp.vstack([shrinkage, 1.0 * term.is_line])
+    gains = lax.map(lambda a: _gain(term.z, a, constraints @ term.vectors), rows)
+    return xp.stack([gains[:-1], gains[:-1] - gains[-1]])
 
 
 def widening(term: Spectrum) -> Array:

@@ -10,16 +10,12 @@ NEWTON_STEPS = 12  # enough for the saddlepoint to the last digit
 NEGLIGIBLE = 1e-9  # a statistic this small is 0, and its p-value 1
 
 
-def wald_test(estimate: Array, covariance: Array, df: Array) -> Array:
-    """The F test that a vector is 0. Padding has zeros in the covariance; all padding gives NaN."""
-    xp = namespace(estimate, covariance)
-    root = dense.pseudo_inverse_root(covariance)
-    rank = xp.sum(xp.any(root != 0, 0)).astype(estimate.dtype)
-    statistic = xp.sum((estimate @ root) ** 2)
-    known = df >= KNOWN_SCALE_DF
+def f_tail(statistic: Array, rank: Array, df: Array) -> Array:
+    """``P(χ²_rank > statistic × χ²_df / df)``; NaN if the rank is 0."""
+    xp, known = namespace(statistic, rank, df), df >= KNOWN_SCALE_DF
     finite = xp.where(known, 1, df)
-    f_tail = special(xp).betainc(finite / 2, rank / 2, finite / (finite + statistic))
-    tail = xp.where(known, special(xp).gammaincc(rank / 2, statistic / 2), f_tail)
+    of_ratio = special(xp).betainc(finite / 2, rank / 2, finite / (finite + statistic))
+    tail = xp.where(known, special(xp).gammaincc(rank / 2, statistic / 2), of_ratio)
     return xp.where(rank > 0, tail, xp.nan)
 
 

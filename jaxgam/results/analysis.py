@@ -21,6 +21,7 @@ from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Table
+from jaxgam.results.hypotheses import Hypotheses
 from jaxgam.results.posterior import Posterior, Uncertainty, posterior
 from jaxgam.results.variances import Components, components
 from jaxgam.runtime import progress
@@ -280,11 +281,16 @@ class Analysis:
         params = self.solution.theta.size + self.study.family.has_scale
         return float(2 * (self.posterior.design.aic_df + params - self.loglik))
 
+    def hypotheses(self) -> Hypotheses:
+        """It may hold the design's columns, so it is not kept."""
+        return Hypotheses(self.study, self.solution, self.posterior, self.estimate)
+
     @cached_property
     def tests(self) -> Tests:
+        hypotheses = self.hypotheses()
         return {
-            term.label: self.posterior.p_values(j, self.estimate[span])
-            for j, (term, span) in enumerate(self.study.model)
+            term.label: hypotheses.p_values(j)
+            for j, term in enumerate(self.study.model.terms)
             if term.inputs and term.basis.linear
         }
 

@@ -1,6 +1,5 @@
 """The plot of a response's quantiles along one variable."""
 
-import ast
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from jaxgam.arguments import AxesLike
 from jaxgam.errors import check_choice
-from jaxgam.formula.expressions import name_of, tree
 from jaxgam.formula.frames import read_column
 from jaxgam.formula.study import ARRAY_OFFSET
 from jaxgam.formula.terms import ROWS
@@ -106,15 +104,5 @@ def _slice(analysis: Analysis, key: str, at: Mapping[str, Any]) -> tuple[Table, 
 
 def _follows(analysis: Analysis, other: str, key: str) -> bool:
     """Whether a variable is made from the same columns as another, as log(age) is with age."""
-    variables = analysis.study.encoding.variables
-    first, second = (_columns(analysis, variables[one].source) for one in (other, key))
-    return first == second
-
-
-def _columns(analysis: Analysis, source: str) -> set[str]:
-    nodes = list(ast.walk(tree(source)))
-    functions = {
-        id(part) for node in nodes if isinstance(node, ast.Call) for part in ast.walk(node.func)
-    }
-    names = {name_of(node) for node in nodes if id(node) not in functions}
-    return set(filter(None, names)) - analysis.study.encoding.constants.keys()
+    encoding = analysis.study.encoding
+    return encoding.columns_of(other) == encoding.columns_of(key)

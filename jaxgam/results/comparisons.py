@@ -1,17 +1,15 @@
-"""Comparing a fit with others: the analysis of deviance, and Nelder's test of additivity."""
+"""Tests that users ask one fit for: of several terms together, and Nelder's test of additivity."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
-
-import numpy as np
-import pandas as pd
-import scipy
 
 from jaxgam.bases.parametric import Parametric
 from jaxgam.formula.terms import Term
 from jaxgam.results import estimates
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.hypotheses import JointTest
+from jaxgam.results.intervals import require_linear
+from jaxgam.results.labels import Labels, positions
 
 
 class ProductTest(NamedTuple):
@@ -22,39 +20,12 @@ class ProductTest(NamedTuple):
     p_value: float
 
 
-def comparable_loss(analysis: Analysis) -> float:
-    """The deviance, or −2 × the log-likelihood where the family's parameters would move that."""
-    family = analysis.study.family
-    moves = family.params and not family.serial
-    return -2 * analysis.loglik if moves else analysis.solution.deviance
-
-
-def anova_table(fits: Sequence[Analysis]) -> pd.DataFrame:
-    first = fits[0].study
-    if first.family.refreshes:
-        raise ValueError("Robust and quantile losses do not compare between fits. Use p_values.")
-    for study in (fit.study for fit in fits[1:]):
-        if not all(map(np.array_equal, study.rows[1:], first.rows[1:])):
-            raise ValueError("The fits must have the same response, rows and weights.")
-        if study.family.describe() != first.family.describe():
-            raise ValueError("The fits must have the same family and link.")
-    loss = np.array([comparable_loss(fit) for fit in fits])
-    spare = np.array(
-        [fit.df_residual - fit.solution.theta.size * fit.study.family.serial for fit in fits]
-    )
-    df, drop = -np.diff(spare, prepend=np.nan), -np.diff(loss, prepend=np.nan)
-    largest = fits[int(np.argmin(spare))]
-    scale = largest.posterior.scale if largest.study.family.serial else largest.scale
-    ratio = drop / np.where(np.abs(df) > 1e-6, df, np.nan) / scale
-    p = scipy.stats.f.sf(ratio, np.abs(df), largest.uncertainty.reference_df)
-    columns = {
-        "df_residual": spare,
-        "deviance": [fit.solution.deviance for fit in fits],
-        "df": df,
-        "change": drop,
-        "p_value": p,
-    }
-    return pd.DataFrame(columns, index=["; ".join(fit.study.formulas) for fit in fits])
+def joint_test(analysis: Analysis, labels: Labels) -> JointTest:
+    indices = positions(analysis.study, labels)
+    if not indices:
+        raise ValueError("Give the label of at least one term to test.")
+    require_linear(*(analysis.study.model.terms[j] for j in indices))
+    return analysis.hypotheses().of_terms(indices)
 
 
 def product_test(analysis: Analysis, first: str, second: str) -> ProductTest:

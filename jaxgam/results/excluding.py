@@ -1,6 +1,5 @@
 """A fit with some of its terms left out, as for the population instead of a subject."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,9 +10,8 @@ from jaxgam.bases.base import Basis, Covariates
 from jaxgam.estimation.functionals import Functionals
 from jaxgam.formula.model import Model
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.labels import Labels, positions
 from jaxgam.results.posterior import Uncertainty
-
-Labels = str | Iterable[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +58,11 @@ class _Part(Analysis):
         return self.whole.scale
 
 
-def excluding(analysis: Analysis, labels: Labels) -> Analysis:
-    """The label of a smooth by a factor, without a level, stands for all the levels."""
+def excluding(analysis: Analysis, labels: Labels | None) -> Analysis:
+    """The analysis without the terms that the labels stand for."""
     if labels is None:
         return analysis
-    model, gone = analysis.study.model, set()
-    for label in [labels] if isinstance(labels, str) else labels:
-        of_levels = {j for j, term in enumerate(model.terms) if analysis.study.stem(term) == label}
-        gone |= of_levels or {model.find(label)}
+    model, gone = analysis.study.model, positions(analysis.study, labels)
     study = replace(analysis.study, model=_without(model, frozenset(gone)))
     solution = analysis.solution._replace(coef=analysis.estimate[: model.size])
     return _Part(study, solution, analysis.options, whole=analysis, gone=frozenset(gone))

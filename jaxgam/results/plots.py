@@ -23,6 +23,7 @@ from jaxgam.results.drawing import (
     some_curves,
     some_rows,
 )
+from jaxgam.results.labels import positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,8 +82,8 @@ def _chosen_terms(analysis: Analysis, terms: str | Sequence[str] | None) -> list
         by_level = term.parametric or isinstance(term.basis, ByLevel)
         return len(kinds) == 1 or kinds == [False, by_level]
 
-    labels = [terms] if isinstance(terms, str) else terms
-    indices = list(map(model.find, labels) if labels else filter(drawable, range(len(model.terms))))
+    every = list(filter(drawable, range(len(model.terms))))
+    indices = positions(analysis.study, terms) if terms else every
     if not indices or not all(map(drawable, indices)):
         raise ValueError(
             "Only a term of one variable, of a number and a factor, or a smooth of two "

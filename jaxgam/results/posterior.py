@@ -1,19 +1,17 @@
-"""A fit's covariance and tests on the host, in the coordinates that are reported."""
+"""A fit's covariance on the host, in the coordinates that are reported."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.errors import check_size
 from jaxgam.estimation import stand_ins
 from jaxgam.estimation.causes import cause, untold_params
 from jaxgam.estimation.functionals import Functionals
-from jaxgam.estimation.large_questions import tested
 from jaxgam.estimation.layout import Layout, bare_layout, lay_out, padded_inputs
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import spans_devices
@@ -24,9 +22,10 @@ from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table
-from jaxgam.inference import eliminated, large_test, spectrum, tails
+from jaxgam.inference import eliminated, large_test, spectrum
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import Equations, equations
+from jaxgam.inference.spectrum import Marginal, Spectrum
 from jaxgam.inference.stand_ins import binding
 from jaxgam.results.large_term import OwnError
 from jaxgam.runtime.devices import collect, double_precision, spread
@@ -38,16 +37,15 @@ MAX_COVARIANCE = 6000
 
 _equations = quick_jit(equations, effort=FEW_SCATTERS)
 _eliminated = quick_jit(eliminated.covariance, effort=MOSTLY_PRODUCTS)
-_gain = quick_jit(eliminated.gain, effort=MOSTLY_PRODUCTS)
-_constrained_p_values = quick_jit(spectrum.p_values, effort=MOSTLY_PRODUCTS)
 
 
-def _run(program: Any, *arguments: Any) -> Any:
+def run_compiled(program: Any, *arguments: Any) -> Any:
+    """The result of a compiled function, in float64 and in NumPy."""
     with double_precision():
         return jax.device_get(program(*arguments))
 
 
-def _on_host(function: Any, *arguments: Any) -> Any:
+def on_host(function: Any, *arguments: Any) -> Any:
     """Algebra that was written for JAX too, and so passes through NaN without a word."""
     with np.errstate(all="ignore"):
         return function(*arguments)
@@ -89,7 +87,7 @@ class Posterior:
     design: Any  # a `Covariance` whose arrays are NumPy's
     own: OwnError | None = None  # of an eliminated term
     large: Any = None  # and its `eliminated.Large`, in NumPy
-    _spectra: dict[int, tuple[spectrum.Spectrum, np.ndarray]] = field(default_factory=dict)
+    _spectra: dict[int, tuple[Marginal, Spectrum]] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -164,78 +162,51 @@ class Posterior:
         columns -= constant.T @ np.linalg.lstsq(weighted @ constant.T, weighted @ columns)[0]
         return columns.T @ gram @ columns
 
-    def _penalty(self, index: int) -> np.ndarray:
+    def penalty(self, index: int) -> np.ndarray:
         """One term's penalty at the fitted lam."""
         return self.lam[self.model.slots[index]] @ self.model.terms[index].basis.penalty
 
     @cached_property
-    def _to_reported(self) -> np.ndarray:
+    def to_reported(self) -> np.ndarray:
+        """The matrix from the design's coefficients, short of any eliminated, to those reported."""
         return self._of_coef(np.diag(1.0 * self.layout.design.free[: len(self.design.gram)]))
 
-    def _spectrum(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
-        """A smooth's spectrum, and the regression of the design's coefficients on its own."""
+    def tested_rows(self, index: int) -> np.ndarray:
+        """The rows of `to_reported` for those of a term's coefficients that the data decide."""
+        return self.to_reported[self.model.spans[index]][self.model.estimated(index)]
+
+    def marginal(self, rows: np.ndarray, smooths: Sequence[int] = ()) -> Marginal:
+        """The equations of some combinations, which include these terms' penalized coefficients."""
+        owned = np.pad(self.small_positions(smooths), (0, self._size - len(self.design.gram)))
+        used = np.flatnonzero(rows.any(axis=0))
+        with blas_threads_for(len(rows)):
+            return on_host(spectrum.marginal, self.design, rows, owned, used)
+
+    def smooth(self, index: int) -> tuple[Marginal, Spectrum]:
+        """A smooth's own equations, and their spectrum at the fitted lam."""
         if index not in self._spectra:
-            (found,), follow = self._spectra_for(index, self._penalty(index)[None])
-            self._spectra[index] = found, follow
+            marginal = self.marginal(self.tested_rows(index), [index])
+            self._spectra[index] = marginal, self.spectrum_at(index, marginal, self.penalty(index))
         return self._spectra[index]
 
-    def _spectra_for(
-        self, index: int, penalties: np.ndarray
-    ) -> tuple[list[spectrum.Spectrum], np.ndarray]:
-        whole, span, own = self.design, self.model.spans[index], self.model.estimated(index)
-        signal = whole.signal / (np.sqrt(self.scale) or np.nan)
-        rows = self._to_reported[span][own]
-        arguments = whole.gram, whole.inverse, signal, rows, np.flatnonzero(rows.any(axis=0))
-        flat = self.model.terms[index].basis.flat[own]
-        with blas_threads_for(len(rows)):
-            gram, signal, follow = _on_host(spectrum.marginal, *arguments)
-            each = [_on_host(spectrum.spectrum, gram, signal, one[own], flat) for one in penalties]
-        return each, follow
+    def spectrum_at(self, index: int, marginal: Marginal, penalty: np.ndarray) -> Spectrum:
+        """The spectrum of a smooth's equations at any penalty."""
+        estimated = self.model.estimated(index)
+        flat = self.model.terms[index].basis.flat[estimated]
+        with blas_threads_for(len(flat)):
+            return on_host(spectrum.spectrum, marginal, penalty[estimated], flat)
 
-    def _is_large(self, index: int) -> bool:
+    def is_large(self, index: int) -> bool:
+        """Whether a term is the one that is eliminated."""
         return self.own is not None and self.own.index == index
-
-    def p_values(self, index: int, estimate: np.ndarray) -> tuple[float, float | None]:
-        """A term's test against zero, and against its lines if it has both those and curves.
-
-        ``estimate`` is the term's own part of the reported vector.
-        """
-        own, df = self.model.estimated(index), self.reference_df
-        if not own.any():
-            return np.nan, None
-        if self._is_large(index):
-            asked, gain = tested(self.layout, index), partial(_run, _gain)
-            arguments = self.large, asked, self.lam, self.scale, df, gain
-            whole, beyond = _on_host(large_test.p_values, *arguments)
-            return float(whole), float(beyond) if asked.line.any() else None
-        if not self._penalty(index).any():
-            factor = self.factor[self.model.spans[index]][own]
-            return float(_on_host(tails.wald_test, estimate[own], factor @ factor.T, df)), None
-        found, (whole, beyond) = self._smooth_tests(index)
-        return float(whole), float(beyond) if found.is_line.any() and found.is_curve.any() else None
-
-    def _smooth_tests(self, index: int) -> tuple[spectrum.Spectrum, np.ndarray]:
-        """A spectrum that they were taken from, and `spectrum.p_values`."""
-        basis, exact = self.model.terms[index].basis, self.exact.terms[index].basis
-        chosen, df = np.array(self.model.chooses(index)), self.reference_df
-        if len(lams := self.model.tested_lams(index)):
-            each, _ = self._spectra_for(index, lams @ basis.penalty)
-            fitted = self.edf[self.model.spans[index]][~basis.flat].sum()
-            tests = [_on_host(spectrum.p_values, one, chosen, (), df, fitted) for one in each]
-            return each[0], _on_host(tails.cauchy_rule, np.transpose(tests))
-        found, _ = self._spectrum(index)
-        if isinstance(exact, ShapedBasis):
-            constraints = exact.constraints[:, self.model.estimated(index)]
-            return found, _run(_constrained_p_values, found, chosen, constraints, df)
-        return found, _on_host(spectrum.p_values, found, chosen, (), df)
 
     def shrinkage(self, index: int) -> np.ndarray:
         """How much a term keeps of each direction of which the data tell."""
-        if self._is_large(index):
-            ratios = _on_host(large_test.ratios_of, self.large)
-            kept = _on_host(large_test.shrinkage, self.large, ratios, self.large.edf)
+        if self.is_large(index):
+            ratios = on_host(large_test.ratios_of, self.large)
+            kept = on_host(large_test.shrinkage, self.large, ratios, self.large.edf)
             return kept[kept > 0]
-        found, _ = self._spectrum(index)
+        _, found = self.smooth(index)
         return 1 / (1 + np.asarray(found.ratio)[found.is_curve])
 
     def lam_error(self, index: int) -> np.ndarray:
@@ -243,13 +214,14 @@ class Posterior:
 
         A smooth's is averaged over its own lam. A parametric or large term's is that of `factor`.
         """
-        if not self.model.terms[index].lam or self._is_large(index):
+        if not self.model.terms[index].lam or self.is_large(index):
             return self.lam_factor
         chosen = self.model.chosen[self.model.slots[index]].any()
         if not (chosen and self.scale > 0 and self.model.estimated(index).any()):
             return self.root[:, :0]
-        found, follow = self._spectrum(index)
-        extra = _on_host(spectrum.widening, found)
+        marginal, found = self.smooth(index)
+        follow = marginal.follow[:, : len(self.design.gram)]
+        extra = on_host(spectrum.widening, found)
         return self._of_coef(follow.T @ extra[:, extra.any(axis=0)]) * np.sqrt(self.scale)
 
     @property
@@ -265,7 +237,7 @@ def _binding(study: Study, solution: Solution, layout: Layout) -> np.ndarray:
     if not len(rows):
         return rows
     slack = stand_ins.constraints(study.model, study.model) @ solution.coef
-    binds = _on_host(binding, slack, solution.eta, solution.score, solution.weights, True)
+    binds = on_host(binding, slack, solution.eta, solution.score, solution.weights, True)
     return rows * binds[:, None]
 
 
@@ -309,9 +281,9 @@ def posterior(
     lam = np.minimum(layout.lam(lam) * layout.design.lam_unit, largest_lam(lam))
     held = _binding(study, solution, layout)
     if large is None:
-        found = _on_host(covariance, layout.design, study.family, sums, lam, held)
+        found = on_host(covariance, layout.design, study.family, sums, lam, held)
     else:
-        found, of_large = _run(_eliminated, layout.design, study.family, sums, lam, held)
+        found, of_large = run_compiled(_eliminated, layout.design, study.family, sums, lam, held)
         found = found._replace(weights=found.weights[:, : len(study.rows.y)])
     if not np.isfinite(found.root).all():
         reason = cause(study, solution) or (

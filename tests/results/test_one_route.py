@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import jaxgam as jg
 from jaxgam.estimation.layout import lay_out, padded_inputs
 from jaxgam.fitting.inputs import Start
-from jaxgam.inference import spectrum
+from jaxgam.inference import spectrum, term_tests
 from jaxgam.inference.covariance import covariance
 from jaxgam.inference.equations import equations
 from tests.reference import summaries
@@ -102,12 +102,16 @@ def test_the_covariance_and_tests_run_under_vmap(x64):
         lam = inputs.lam * design.lam_unit
         sums = equations(design, study.family, inputs, eta)
         whole = covariance(design, study.family, sums, lam, np.zeros((0, design.free.size)))
-        signal, rows = whole.signal / whole.scale**0.5, np.eye(design.free.size)[own]
-        term = spectrum.marginal(whole.gram, whole.inverse, signal, rows)
-        penalty = (lam @ design.penalty)[own]
-        found = spectrum.spectrum(term.gram, term.signal, penalty, penalty == 0)
-        p = spectrum.p_values(found, True, np.zeros((0, len(own))), whole.reference_df)
-        return whole.df_residual, p[0]
+        rows = np.eye(design.free.size)[own]
+        term = spectrum.marginal(whole, rows, rows.any(axis=0))
+        penalties = lam[:, None] * design.penalty
+        penalty = penalties.sum(0)[own]
+        found = spectrum.spectrum(term, penalty, penalty == 0)
+        shrinkage = spectrum.shrinkage_at(found, spectrum.tested_multiples(found, True))
+        fit = term_tests.FitContext(penalties, whole.scale, whole.reference_df, None, None)
+        statistics = spectrum.statistics(found, shrinkage)
+        tests = term_tests.smooth_test(fit, term, found, shrinkage, statistics)
+        return whole.df_residual, tests.p_value[0]
 
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(arguments, fits))
     df_residual, p = jax.jit(jax.vmap(member))(*stacked)

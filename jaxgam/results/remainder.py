@@ -1,0 +1,72 @@
+"""One fit's deviance at nearby coefficients, for the likelihood ratios that bound its tests."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxgam.bases.base import scaled
+from jaxgam.estimation.solution import Solution
+from jaxgam.families.base import Family
+from jaxgam.formula.model import Model
+from jaxgam.formula.study import Study
+from jaxgam.formula.variables import Table
+from jaxgam.inference import likelihood_ratio
+from jaxgam.inference.likelihood_ratio import Likelihood
+from jaxgam.results.posterior import Posterior, on_host, run_compiled
+from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
+from jaxgam.runtime.sizes import pad_rows, padded_rows
+
+MOST_KEPT_CELLS = 10_000_000  # of a design matrix that is kept while the terms are tested
+
+
+def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Likelihood | None:
+    """None where the tests are not bounded, as beside a banded spline's penalty."""
+    layout, (table, y, weights) = posterior.layout, study.rows
+    has_bands = posterior.own and not posterior.model.terms[posterior.own.index].basis.direct
+    if not likelihood_ratio.applies_to(study.family) or has_bands:
+        return None
+    predictors, rows = _evaluator(posterior.model, table), padded_rows(len(y))
+
+    def remainders(changes: np.ndarray) -> np.ndarray:
+        of_coef, of_theta = np.split(changes, [layout.design.free.size], axis=1)
+        data = pad_rows(y, rows), pad_rows(weights, rows, zero=True)
+        fit = study.family, *data, (pad_rows(solution.eta.T, rows).T, solution.theta)
+        of_eta = pad_rows(predictors(layout.to_model(of_coef.T)).swapaxes(0, 1), rows).T
+        pairs = zip(of_eta, of_theta, strict=True)
+        return np.array([run_compiled(_remainder, *fit, pair) for pair in pairs])
+
+    fit = study.family, posterior.design, solution.score
+    return on_host(likelihood_ratio.about_fit, *fit, remainders)
+
+
+def _padded_remainder(family: Family, y: Array, weights: Array, fit: Any, change: Any) -> Array:
+    data = family.prepare(y, weights)._replace(precision=weights)
+    return likelihood_ratio.remainder(family, data, *fit, *change)
+
+
+_remainder = quick_jit(_padded_remainder, effort=FEW_SCATTERS)
+
+
+def _evaluator(model: Model, table: Table) -> Callable[[np.ndarray], np.ndarray]:
+    """`Model.evaluate` on these rows, for columns of coefficients; a small design is kept."""
+    count = len(next(iter(table.values())))
+    if count * model.size > MOST_KEPT_CELLS:
+        return lambda coef: model.evaluate(table, coef)
+
+    @cache
+    def matrices() -> list[np.ndarray]:
+        return [
+            scaled(term.basis.columns(term.covariates(table)), term.scale(table))
+            for term in model.terms
+        ]
+
+    def evaluate(coef: np.ndarray) -> np.ndarray:
+        eta = np.zeros((model.n_predictors, count, coef.shape[1]))
+        for (term, span), matrix in zip(model, matrices(), strict=True):
+            eta[term.predictor] += matrix @ coef[span]
+        return eta
+
+    return evaluate
