@@ -22,8 +22,8 @@ from jaxgam.results import (
     centiles,
     comparisons,
     contrasts,
-    diagnostics,
     estimates,
+    influence,
     intervals,
     plots,
     quantiles,
@@ -34,11 +34,14 @@ from jaxgam.results.analysis import Analysis
 from jaxgam.results.anova import anova_table
 from jaxgam.results.band import Band
 from jaxgam.results.comparisons import ProductTest
+from jaxgam.results.concurvity import concurvity
 from jaxgam.results.excluding import excluding
 from jaxgam.results.hypotheses import JointTest
 from jaxgam.results.labels import Labels
+from jaxgam.results.residuals import residuals
 from jaxgam.results.summary import Summary, summarise
 from jaxgam.results.survival import Hazard
+from jaxgam.results.weights import of_new_rows
 from jaxgam.storage import files
 
 if TYPE_CHECKING:
@@ -228,14 +231,16 @@ class Fit:
         type: str = "response",
         offset: ColumnLike | None = None,
         exclude: Labels | None = None,
+        weights: ColumnLike | None = None,
     ) -> Band:
         """A band for each row's mean, or with ``kind="prediction"`` for a new response.
 
-        A new response has weight 1. The band's ``x`` numbers the rows.
+        ``weights`` are the new responses' trials, exposure or precision, and 1 by default. For a
+        level that was not fitted, a prediction interval includes the variance of ``re`` and ``fs``;
+        the band for the mean is a typical level's. The band's ``x`` numbers the rows.
         """
-        return intervals.interval(
-            excluding(self._analysis, exclude), new, kind, level, type, offset
-        )
+        analysis = excluding(self._analysis, exclude)
+        return intervals.interval(analysis, new, kind, level, type, offset, weights)
 
     def contrast(
         self,
@@ -257,17 +262,25 @@ class Fit:
         return contrasts.contrast(analysis, new, reference, type, level, simultaneous, offset)
 
     def quantile(
-        self, new: TableLike, q: ArrayLike, *, level: float = 0.95, offset: ColumnLike | None = None
+        self,
+        new: TableLike,
+        q: ArrayLike,
+        *,
+        level: float = 0.95,
+        offset: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
     ) -> Band:
         """A band for the response's q-quantile at each row: a centile or a return level.
 
-        A list of q adds a last axis. The response has weight 1; an ordinal one is numbered
-        from 0. For a Cox model it is the survival time, which is infinite past the last event.
-        A likelihood of your own needs ``cdf=``, or ``sample=`` to simulate it.
+        A list of q adds a last axis. ``weights`` and new levels count as in a prediction
+        `interval`. An ordinal response is numbered from 0. For a Cox model it is the survival
+        time. A quantile that is never reached, as past the last event or in a cure model, is
+        infinite. A likelihood of your own needs ``cdf=``, or ``sample=`` to simulate it.
         """
-        if isinstance(self._analysis.study.family, Cox):
+        if isinstance(family := self._analysis.study.family, Cox):
+            of_new_rows(family, new, weights)  # it takes none
             return survival.time_quantile(self._analysis, self._hazard, new, q, level, offset)
-        return quantiles.quantile(self._analysis, new, q, level, offset)
+        return quantiles.quantile(self._analysis, new, q, level, offset, weights)
 
     def draws(
         self,
@@ -342,12 +355,14 @@ class Fit:
     def residuals(self, type: str = "deviance", *, seed: int = 0) -> np.ndarray:
         """``"deviance"``, ``"pearson"``, ``"response"``, ``"working"`` or ``"quantile"``.
 
-        Quantile residuals (Dunn and Smyth 1996) are standard normal under the model, and
-        randomised by ``seed`` for a discrete response. A likelihood of your own has no
-        saturated model, so its deviance residuals are its Pearson residuals. With ``ar1``, deviance
-        and quantile residuals are the independent innovations.
+        Squared deviance residuals sum to the deviance, if that is measured from a saturated model.
+        Pearson residuals are the errors over their standard deviations, for φ = 1. Quantile
+        residuals (Dunn and Smyth 1996) are standard normal under the model, and randomised by
+        ``seed`` for a discrete response. A Cox model's response residuals are its martingale
+        residuals. With ``ar1``, deviance and quantile residuals are the independent innovations.
+        A type that the family cannot give is refused.
         """
-        return diagnostics.residuals(self._with_rows("residuals"), type, seed)
+        return residuals(self._with_rows("residuals"), type, seed)
 
     @cached_property
     def robust_weights(self) -> np.ndarray:
@@ -357,17 +372,17 @@ class Fit:
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        """The diagonal of the hat matrix, for each predictor."""
-        return _read_only(diagnostics.leverage(self._with_rows("leverage")))
+        """The diagonal of the hat matrix, for each predictor. It sums to the fit's total edf."""
+        return _read_only(influence.leverage(self._with_rows("leverage")))
 
     @property
     def cooks_distance(self) -> np.ndarray:
-        """How far the fit moves when each row is left out, by one Newton step."""
-        return diagnostics.cooks_distance(self._with_rows("cooks_distance"))
+        """How far all the coefficients move when each row is left out, by one Newton step."""
+        return influence.cooks_distance(self._with_rows("cooks_distance"))
 
     def concurvity(self) -> dict[str, float]:
         """The share of each fitted term's weighted variance that the others could supply."""
-        return diagnostics.concurvity(self._with_rows("concurvity"))
+        return concurvity(self._with_rows("concurvity"))
 
     # Plots.
 
@@ -406,7 +421,8 @@ class Fit:
 
         By default that is the first smooth's. Other variables are held ``at`` the values given,
         or else at their median or commonest level, and only rows of those levels are drawn.
-        ``level=None`` leaves out the bands.
+        The curves are for their median number of trials, or weight. ``level=None`` leaves out the
+        bands.
         """
         analysis = self._with_rows("plot_quantiles")
         return centiles.plot_quantiles(analysis, along, q, at or {}, level, ax)
@@ -475,10 +491,10 @@ class Fit:
     def save(self, path: str | PathLike[str], rows: bool = True) -> None:
         """Write this to one file, which `jaxgam.load` reads.
 
-        With ``rows=False`` the file is small, and leaves out the fitted rows. It still predicts,
-        and gives bands, plots and the summary.
+        With ``rows=False`` the file leaves out the fitted rows, and a warning names any term that
+        is built on single rows. It still predicts, and gives bands, plots and the summary.
         """
-        files.save(self._analysis if rows else self._analysis.without_rows(), path)
+        (files.save if rows else files.save_without_rows)(self._analysis, path)
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxgam.arguments import AxesLike, ColumnLike, TableLike
 from jaxgam.bases.base import blocks
+from jaxgam.bases.shaped import ShapedBasis
 from jaxgam.batches.batch import BLOCK_CELLS, AsFit, Batch
 from jaxgam.batches.replicate import Replicate
 from jaxgam.batches.resampling import Resampler
@@ -19,11 +20,13 @@ from jaxgam.batches.unseen import unseen_errors
 from jaxgam.errors import check_choice, check_count, check_level
 from jaxgam.estimation import distribution
 from jaxgam.estimation.members import Base, fit_members, report_failures, usable
+from jaxgam.fitting.batch import Members
 from jaxgam.formula.variables import take
-from jaxgam.results import diagnostics
+from jaxgam.results import influence
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.drawing import draw_band, name_axes, panels
+from jaxgam.results.intervals import new_responses, response_draws
 from jaxgam.runtime.threads import one_blas_thread
 from jaxgam.storage.schema import stored
 
@@ -37,19 +40,36 @@ def bootstrap(resampler: Resampler, n: int, reselect: bool, as_fit: AsFit) -> "B
     analysis, count = resampler.analysis, check_count(n, "n")
 
     def curvature() -> tuple[np.ndarray, float]:
-        return analysis.posterior.unreported_root, diagnostics.leverage(analysis).max()
+        return analysis.posterior.unreported_root, influence.greatest_leverage(analysis)
 
     base = Base(analysis.solution, curvature)
     held = () if resampler.kind == "parametric" else resampler.held
-    study = analysis.study.with_lam(analysis.solution.lam, held if reselect else None)
-    members = fit_members(study, analysis.options, resampler, count, base)
+    fixed = held if reselect else None
+    study = analysis.study.with_lam(analysis.solution.lam, fixed)
+    refitted = replace(study, rows=resampler.rows)
+    members = fit_members(refitted, analysis.options, resampler, count, base)
     for some in blocks(count, SHIFTED_AT_ONCE):
         for index, shift in resampler.level_shifts(np.arange(count)[some]).items():
             members.coef[some, study.model.spans[index]] += shift
-    if resampler.overfits and study.family.has_intercept and (kept := usable(members.status)).any():
-        members.theta[:] += analysis.solution.theta - np.median(members.theta[kept], axis=0)
+    if (kept := usable(members.status)).any():
+        _recentre_dispersion(resampler, members, kept)
     report_failures(members.status, base)
     return Bootstrap(study, members, as_fit, resampler)
+
+
+def _recentre_dispersion(resampler: Resampler, members: Members, kept: np.ndarray) -> None:
+    """Move the replicates, in place, by the bias that redrawn random effects give a dispersion.
+
+    Their levels take up more than their share of the noise. The dispersion is among the family's
+    parameters, or is one of several predictors; which one is not known.
+    """
+    study, solution = resampler.analysis.study, resampler.analysis.solution
+    if resampler.overfits and study.family.has_intercept:
+        members.theta[:] += solution.theta - np.median(members.theta[kept], axis=0)
+    if resampler.redrawn and study.model.n_predictors > 1 and kept.sum() > 1:
+        for term, span in study.model:
+            if not isinstance(term.basis, ShapedBasis):  # a shift could break its shape
+                members.coef[:, span] += solution.coef[span] - members.coef[kept, span].mean(axis=0)
 
 
 @stored("bootstrap")
@@ -152,14 +172,15 @@ class Bootstrap(Batch):
         simultaneous: bool = False,
         method: str = "bias-aware",
         offset: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
     ) -> Band:
-        """A band for each row's mean, or with ``kind="prediction"`` for a new response."""
+        """A band for each row's mean or for a new response, as `Fit.interval` gives it."""
         check_choice(kind, ("confidence", "prediction"), "kind")
         check_choice(type, ("response", "link"), "type")
         if kind == "prediction" and (simultaneous or type == "link"):
             raise ValueError("A prediction interval is pointwise, and on the response scale.")
         base, study, coef = self._base, self._study, self._kept
-        table, missing = study.encode(new, offset)
+        table, missing = new_responses(study, new, offset, weights)
         bias, parts = self._bias(None) if method == "bias-aware" else None, []
         theta = base.functionals.theta(coef).T
         if bias is not None and base.mean_has_params:
@@ -177,7 +198,7 @@ class Bootstrap(Batch):
                 continue
             if kind == "prediction":
                 scales = self._scales[self._usable]
-                values = distribution.draws(study.family, theta, scales, eta, 1.0, rows.start)
+                values = response_draws(base, some, theta, scales, eta, rows.start)
             else:
                 values = distribution.on_scale(study.family, theta, eta, type)
             mean = base.means(centre)

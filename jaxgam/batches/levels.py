@@ -7,9 +7,9 @@ as one crossed with the clusters, is redrawn from its fitted distribution.
 import numpy as np
 
 from jaxgam.bases.random import ByLevel
-from jaxgam.fitting.inputs import largest_lam
 from jaxgam.formula.study import Study
 from jaxgam.results.analysis import Analysis
+from jaxgam.results.new_levels import coefficient_variances
 from jaxgam.results.posterior import MAX_COVARIANCE
 
 Effects = dict[int, np.ndarray]  # by the position of a term: (replicates, coefficients)
@@ -45,8 +45,8 @@ def spreads(analysis: Analysis, terms: tuple[int, ...]) -> dict[int, np.ndarray]
         scale = solution.deviance / (analysis.n_rows - 1 - sum(analysis.df.values()))
 
     def spread(index: int) -> np.ndarray:
-        basis, lam = study.model.terms[index].basis, solution.lam[study.model.slots[index]]
-        return np.sqrt(scale / (np.minimum(lam * basis.lam_unit, largest_lam(lam)) @ basis.penalty))
+        variances = coefficient_variances(analysis, index, scale)
+        return np.resize(np.sqrt(variances), study.model.terms[index].basis.size)
 
     return {j: spread(j) for j in terms}
 

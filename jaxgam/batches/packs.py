@@ -172,16 +172,37 @@ class Pack:
             shared |= about[0]
         else:
             each = jax.tree.map(stack_padded, *about)
-        estimates = self._estimates(max(len(one.flat) for one in maps))
+        size = max(len(one.flat) for one in maps)
+        estimates, level_means = self._estimates(size), self._level_means(size)
 
         def own(indices: np.ndarray) -> dict[str, Any]:
             estimated, stacked = jax.tree.map(lambda whole: whole[indices], (estimates, each))
             extra = own_more(indices) if own_more else {}
             extra |= {"fitted": self._fitted(indices)} if self._stand_ins else {}
-            return {"fields": self.fields(indices) | estimated, **stacked, **extra}
+            fields = self.fields(indices)
+            extra |= {"level_means": level_means(indices, fields)} if level_means else {}
+            return {"fields": fields | estimated, **stacked, **extra}
 
         with double_precision():
             return run_on(self.job, task, shared, own, self.spans[-1].stop, self.work)
+
+    def _level_means(self, size: int) -> Callable[[np.ndarray, dict[str, Any]], np.ndarray] | None:
+        """From members' indices and fields to their `Subject.level_means`, if they need any."""
+        if not any(term.centred_on_all_rows for one in self.layouts for term in one.model.terms):
+            return None
+        rows = [cohort.study.rows for cohort in self.cohorts]
+        of_cohorts = [
+            questions.level_means(layout, table, np.ones((1, len(y))), size)[0]
+            for layout, (table, y, _) in zip(self.layouts, rows, strict=True)
+        ]
+
+        def of_members(indices: np.ndarray, fields: dict[str, Any]) -> np.ndarray:
+            if len(rows) == 1 and "weights" in fields:  # responses, each with its own gaps
+                live = fields["weights"][:, : len(rows[0].y)] > 0
+                return questions.level_means(self.layouts[0], rows[0].table, live, size)
+            return np.array(of_cohorts)[indices * (len(rows) > 1)]
+
+        return of_members
 
     def _estimates(self, size: int) -> dict[str, Any]:
         """The members' estimates, as the fields that `reports` reads."""

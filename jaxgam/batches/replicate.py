@@ -15,6 +15,7 @@ from jaxgam.results import quantiles, survival
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.survival import Hazard
+from jaxgam.results.weights import of_new_rows
 
 _AS_ON_A_FIT = ("predict", "coef", "params", "lam", "deviance", "terms")
 
@@ -44,15 +45,21 @@ class Replicate:
         return _bare(shown, functionals.effect(index, x, self._estimates.estimate, derivative))
 
     def quantile(
-        self, new: TableLike, q: ArrayLike, *, offset: ColumnLike | None = None, **of_band: Any
+        self,
+        new: TableLike,
+        q: ArrayLike,
+        *,
+        offset: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
+        **of_band: Any,
     ) -> Band:
         """As `Fit.quantile`."""
         _check_band_options(of_band)
-        if isinstance(self._estimates.study.family, Cox):
-            times = np.unique(self._hazard.totals["time"])
-            values = survival.first_falls(self.survival(new, times, offset=offset), times, q)
+        if isinstance(family := self._estimates.study.family, Cox):
+            of_new_rows(family, new, weights)  # it takes none
+            values = survival.time_estimates(self._estimates, self._hazard, new, q, offset)
         else:
-            values = quantiles.estimates(self._estimates, new, q, self._scale(), offset)
+            values = quantiles.estimates(self._estimates, new, q, self._scale(), offset, weights)
         return _bare(np.arange(len(values), dtype=float), values)
 
     def survival(

@@ -11,16 +11,18 @@ from jaxgam.arguments import ColumnLike
 from jaxgam.batches import levels
 from jaxgam.batches.batch import grouping
 from jaxgam.batches.levels import Effects
-from jaxgam.errors import check_choice, check_count
+from jaxgam.errors import check_choice, check_count, check_size, warn
 from jaxgam.estimation import distribution
 from jaxgam.estimation.innovations import errors_from
-from jaxgam.formula.study import Study
-from jaxgam.results import diagnostics
+from jaxgam.formula.study import Rows, Study
+from jaxgam.results import influence, weights
 from jaxgam.results.analysis import Analysis
 from jaxgam.storage.schema import stored
 
 # The weight of a cluster that was not drawn, if it has levels. They then still follow its rows.
 LEAST_WEIGHT = 1e-5
+MOST_REPEATED_ROWS = 5_000_000
+MOST_ERROR_RATIO = 1.5  # between the bootstrap and the fit, that weights may cause unremarked
 
 
 @stored("resampling")
@@ -36,6 +38,7 @@ class Resampler:
     block: int  # so many consecutive clusters are drawn together
     moving: tuple[int, ...]  # the random effects whose levels move with their clusters
     redrawn: tuple[int, ...]  # and the others
+    counts: np.ndarray | None = None  # how many like units each one stands for, if weights say so
 
     @classmethod
     def of(
@@ -67,17 +70,39 @@ class Resampler:
         nested = [j for j in random if levels.owners(study, j, unit) is not None]
         moving = () if kind == "parametric" else tuple(nested)
         redrawn = tuple(j for j in random if j not in moving)
-        return cls(analysis, kind, seed, unit, sizes, block, moving, redrawn)
+        draws_lines = cluster is not None or block > 1 or moving
+        counts = None if draws_lines else _unit_counts(study, kind, unit)
+        return cls(analysis, kind, seed, unit, sizes, block, moving, redrawn, counts)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """Those that the replicates are fitted to."""
+        rows = self.analysis.study.rows
+        if isinstance(self._repeated, slice):
+            return rows
+        return rows.take(self._repeated)._replace(weights=np.ones(len(self._repeated)))
+
+    @cached_property
+    def _repeated(self) -> np.ndarray | slice:
+        """The fitted row behind each of `rows`. A new response is drawn for each repeat."""
+        if self.kind != "parametric" or self.counts is None:
+            return slice(None)
+        return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def __call__(self, indices: np.ndarray) -> dict[str, Any]:
         """The `Differences` of these replicates."""
         study = self.analysis.study
         if self.kind == "parametric":
-            return {"y": self._from_model(indices)}
-        fields = self._flipped(indices) if self.kind == "wild" else self._reweighted(indices)
-        if self.redrawn:  # each level is shrunk towards its draw, and not towards 0
+            fields = {"y": self._from_model(indices)}
+        else:
+            fields = self._flipped(indices) if self.kind == "wild" else self._reweighted(indices)
+        if self.redrawn and self.kind != "parametric":  # a level is shrunk towards its draw, not 0
             drawn = levels.at_rows(study, self._new_effects(indices))
             fields["offset"] = study.offset(study.rows.table) + drawn
+        if self.redrawn:  # from the fit's own levels, a replicate might start outside the support
+            fields["coef"] = np.tile(self.analysis.solution.coef, (len(indices), 1))
+            for index, shift in self.level_shifts(indices).items():
+                fields["coef"][:, study.model.spans[index]] -= shift
         return fields
 
     @property
@@ -135,10 +160,10 @@ class Resampler:
         if self.moving:
             np.maximum(times, LEAST_WEIGHT, out=times)
             fields["copies"] = {j: times[:, owner] for j, owner in self._owners.items()}
-        weights = times if self._is_by_row else times[:, self.unit]
-        observations = weights.sum(axis=1)
-        weights *= self.analysis.study.rows.weights
-        return fields | {"weights": weights, "observations": observations}
+        drawn = times if self._is_by_row else times[:, self.unit]
+        observations = drawn.sum(axis=1)
+        drawn *= self.analysis.study.rows.weights
+        return fields | {"weights": drawn, "observations": observations}
 
     @cached_property
     def _is_by_row(self) -> bool:
@@ -167,7 +192,7 @@ class Resampler:
             residuals = self.analysis.filter.apply(residuals)
         if self.moving:  # what the levels took from the residuals is flipped with them
             return mean, residuals
-        leverage = diagnostics.leverage(self.analysis)[study.live]
+        leverage = influence.leverage(self.analysis)[study.live]
         return mean, residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
     def _from_model(self, indices: np.ndarray) -> np.ndarray:
@@ -184,11 +209,12 @@ class Resampler:
             return eta[:, 0] + errors_from(study, solution.params, innovations)
         seeds = [np.random.default_rng([self.seed, i]).integers(2**62) for i in indices]
         model = study.family, solution.theta, self.analysis.scale
-        return distribution.responses(*model, eta, study.rows, np.array(seeds))
+        return distribution.responses(*model, eta[..., self._repeated], self.rows, np.array(seeds))
 
     def _multipliers(self, indices: np.ndarray) -> np.ndarray:
         """For each replicate and cluster: how often it is drawn, or in the wild one its sign."""
-        draw = {"cases": self._counts, "bayesian": self._shares, "wild": self._signs}[self.kind]
+        draw = {"cases": self._cases, "bayesian": self._shares, "wild": self._signs}[self.kind]
+        draw = draw if self.counts is None else self._counted
         found = np.empty((len(indices), self.sizes.sum()))
         for row, index in zip(found, indices.tolist(), strict=True):
             row[:] = draw(np.random.default_rng([self.seed, index]))
@@ -200,7 +226,7 @@ class Resampler:
         first = np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
         return first, np.repeat(self.sizes, self.sizes), np.arange(len(first)) - first
 
-    def _counts(self, rng: Generator) -> np.ndarray:
+    def _cases(self, rng: Generator) -> np.ndarray:
         """Each stratum keeps its size. Its blocks wrap round, so that its ends count in full."""
         first, size, place = self._strata
         drawn = (rng.random(len(first)) * size).astype(np.intp)
@@ -219,12 +245,47 @@ class Resampler:
         totals = np.add.reduceat(shares, np.cumsum(self.sizes) - self.sizes)
         return shares * (size / np.repeat(totals, self.sizes))
 
+    def _counted(self, rng: Generator) -> np.ndarray:
+        """As if each unit were there as often as its count says, and as a multiple of that."""
+        assert self.counts is not None
+        strata = np.split(self.counts, np.cumsum(self.sizes)[:-1])
+        if self.kind == "cases":
+            drawn = [rng.multinomial(counts.sum(), counts / counts.sum()) for counts in strata]
+        else:
+            drawn = [rng.dirichlet(counts) * counts.sum() for counts in strata]
+        return np.concatenate(drawn) / self.counts
+
     def _signs(self, rng: Generator) -> np.ndarray:
         first, size, place = self._strata
         signs = rng.choice([-1.0, 1.0], len(first))
         if self.block == 1:
             return signs
         return signs[first + np.minimum((place + rng.integers(self.block)) // self.block, size - 1)]
+
+
+def _unit_counts(study: Study, kind: str, unit: np.ndarray) -> np.ndarray | None:
+    """`Resampler.counts`. Weights that are not whole are taken to be sampling weights."""
+    prior = study.rows.weights
+    if np.all(prior == 1) or not weights.repeat_rows(study):
+        return None
+    if kind == "parametric" and weights.enters_distribution(study.family):
+        return None  # one draw gives the mean of all the repeats
+    if not weights.is_whole(prior):
+        ratio = np.sqrt(prior @ prior / prior.sum())
+        if not 1 / MOST_ERROR_RATIO < ratio < MOST_ERROR_RATIO:
+            warn(
+                "The weights are not whole numbers, so the bootstrap takes each line of the table "
+                "as one observation, as for sampling weights. The fit's own standard errors take "
+                f"weights as counts, and the bootstrap's will be about {ratio:.2g} times those."
+            )
+        return None
+    if kind == "parametric":
+        remedy = "Use kind='cases', which needs no copy of each."
+        check_size(prior.sum(), MOST_REPEATED_ROWS, "Rows that the weights count", remedy)
+        return np.round(prior).astype(np.int64)
+    counts = np.zeros(unit.max() + 1, np.int64)
+    counts[unit] = np.round(prior)
+    return counts
 
 
 def _units(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgam.families.base import Family, Params, by_row
 from jaxgam.families.resistant import Robust, base_of
+from jaxgam.families.saturation import best_predictor
 from jaxgam.formula.study import Rows
 from jaxgam.linalg.inversion import invert, invert_formula
 from jaxgam.runtime.devices import double_precision
@@ -62,6 +63,30 @@ def _deviance(
     return 2 * family.repeats(weight, weight) * shortfall
 
 
+def _searched_deviance(
+    family: Family, params: Params, _: None, eta: Array, y: Array, weight: Array
+) -> Array:
+    """Any other predictor stays at its estimate, as a scale does in a Gaussian deviance."""
+
+    def with_first(first: Array) -> Array:
+        return eta.at[0].set(first) if eta.ndim else first
+
+    def loglik(first: Array) -> Array:
+        return family.loglik(y, with_first(first), **params)
+
+    def mean(first: Array) -> Array:
+        return jnp.ravel(family.mean(with_first(first), **params))[0]
+
+    fitted = jnp.ravel(eta)[0]
+    best, falls = best_predictor(loglik, fitted), jax.jacfwd(mean)(fitted) < 0
+    direction = jnp.where(falls, fitted - best, best - fitted)
+    return jnp.stack([direction, 2 * weight * (loglik(best) - loglik(fitted))])
+
+
+def _variance(family: Family, params: Params, _: None, eta: Array) -> Array:
+    return family.variance(eta, **params)
+
+
 def _score(family: Family, params: Params, _: None, eta: Array, y: Array, weight: Array) -> Array:
     own, repeats = family.row_params(params, weight), family.repeats(weight, weight)
     slope, bend = (of(family.loglik, 1)(y, eta, **own) for of in (jax.grad, jax.hessian))
@@ -74,15 +99,51 @@ def _cdf(
     return family.cdf(y, eta, weight, scale, **params)
 
 
-def _quantile(
-    family: Family, _: None, __: None, eta: Array, theta: Array, scale: Array, level: Array
-) -> Array:
-    def cdf(y: Array) -> Array:
-        return family.cdf(y, eta, jnp.ones_like(scale), scale, **family.unflatten(theta))
+class Quantiles(NamedTuple):
+    """The quantiles to find. Each field has the rows first, but ``eta`` and ``spread`` last."""
 
-    if base_of(family).is_users:
-        return invert_formula(cdf, level, jnp.atleast_1d(eta))
-    return invert(cdf, level, family.discrete)
+    eta: Any  # (K, n)
+    theta: Any  # the flat parameters
+    scale: Any
+    weight: Any
+    level: Any
+    spread: Any  # (K, n): the standard deviation of a normal effect on each predictor
+
+
+class Mixture(NamedTuple):
+    """A rule for integrating over those effects, in standard deviations."""
+
+    nodes: Any  # (count, K)
+    chances: Any
+
+
+def _quantile(family: Family, censored: Array, mixture: Mixture | None, *fields: Array) -> Array:
+    row = Quantiles(*fields)
+    params, is_users = family.unflatten(row.theta), base_of(family).is_users
+    unit = row.weight if family.discrete else 1  # the search is over whole counts
+
+    def cdf(y: Array, eta: Array) -> Array:
+        return family.cdf(y / unit, eta, row.weight, row.scale, **params)
+
+    def inverse(cdf: Callable[[Array], Array], level: Array, eta: Array) -> Array:
+        if is_users:
+            return invert_formula(cdf, level, jnp.atleast_1d(eta), censored)
+        return invert(cdf, level, family.discrete)
+
+    if mixture is None:
+        return inverse(partial(cdf, eta=row.eta), row.level, row.eta) / unit
+    etas = row.eta + (mixture.nodes * row.spread).reshape(-1, *row.eta.shape)
+    if is_users:  # its cdf may be NaN outside the support: 0 below the median, and 1 above
+        half = jnp.full_like(row.level, 0.5)
+        medians = jax.vmap(lambda eta: inverse(partial(cdf, eta=eta), half, eta))(etas)
+
+    def mixed_cdf(y: Array) -> Array:
+        chances = jax.vmap(cdf, (None, 0))(y, etas)
+        if is_users:
+            chances = jnp.where(jnp.isnan(chances), y > medians, chances)
+        return mixture.chances @ chances
+
+    return inverse(mixed_cdf, row.level, row.eta) / unit
 
 
 def _prepared(
@@ -164,6 +225,20 @@ def deviances(
     return _over_rows(_deviance, family, params, None, eta, y, weights)
 
 
+def searched_deviances(
+    family: Family, params: Params, eta: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The direction in which each row's mean would best move, and its deviance: (2, n).
+
+    A search finds each row's greatest log-likelihood, for a family with no formula for it.
+    """
+    return _over_rows(_searched_deviance, family, params, None, eta, y, weights).T
+
+
+def variances(family: Family, params: Params, eta: np.ndarray) -> np.ndarray:
+    return _over_rows(_variance, family, params, None, eta)
+
+
 def chances(
     family: Family,
     params: Params,
@@ -177,10 +252,11 @@ def chances(
 
 
 def quantiles(
-    family: Family, eta: np.ndarray, theta: np.ndarray, scale: np.ndarray, level: np.ndarray
+    family: Family, rows: Quantiles, mixture: Mixture | None, censored: bool
 ) -> np.ndarray:
-    """For a response of weight 1, with the flat parameters, scale and level of each row."""
-    return _over_rows(_quantile, family, None, None, eta, theta, scale, level)
+    """Without a ``mixture`` the spreads are ignored. Only a ``censored`` response may never end."""
+    spread = rows.spread.T
+    return _over_rows(_quantile, family, np.asarray(censored), mixture, *rows[:-1], spread)
 
 
 def loss(family: Family, params: Params, eta: Array, y: Array, weight: Array) -> Array:

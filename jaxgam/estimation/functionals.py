@@ -35,7 +35,7 @@ class Functionals:
     model: Model
     family: Family
     variables: dict[str, Variable]
-    means: np.ndarray  # of each column over the fitted rows; for a level's curve, over its own
+    means: np.ndarray  # of each column, over the fitted rows
     ranges: tuple[np.ndarray, ...]  # for each term, the least and greatest of each variable
 
     @classmethod
@@ -45,13 +45,15 @@ class Functionals:
 
         def describe(index: int) -> tuple[np.ndarray, np.ndarray]:
             term = model.terms[index]
+            x = term.own_covariates(table)
+            ends = np.array([[v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x])
+            if term.centred_on_all_rows:
+                return term.basis.means(term.covariates(table)), ends
             sums = None if totals is None else totals[model.spans[index]]
             if sums is None or np.isnan(sums).any():
                 sums = term.transpose(table, weights)
             scale = term.scale(table) if term.centred else None
             total = np.sum(weights) if scale is None else weights @ scale
-            x = term.own_covariates(table)
-            ends = np.array([[v.min(initial=np.inf), v.max(initial=-np.inf)] for v in x])
             return sums / total, ends
 
         indices = range(len(model.terms))
@@ -64,6 +66,7 @@ class Functionals:
         for term, span in self.model:
             if term.centred:
                 own = scaled(weights.T, term.scale(table))
+                own = 1.0 * (weights.T > 0) if term.centred_on_all_rows else own
                 means[span] = term.basis.matrix(term.covariates(table)).T @ own / own.sum(axis=0)
         return replace(self, means=means)
 

@@ -27,6 +27,7 @@ from jaxgam.smoothers.penalized import Dense
 
 # From members' indices to the fields of `Inputs` in which they differ, with the members first.
 # "copies" holds, by the position of a random effect, how many levels each of its own stands for.
+# "coef" holds the model's coefficients to start from, in place of those of a `Base`.
 Differences = Callable[[np.ndarray], dict[str, Any]]
 ROW_AXES = {"y": 1, "weights": 1, "precision": 1, "offset": 2}
 
@@ -80,8 +81,12 @@ def _run_stage(
 
     def own_inputs(indices: np.ndarray) -> dict[str, Any]:
         fields = padded_fields(study, layout, differences(indices))
+        coef = fields.pop("coef", None)
         if before:
-            fields |= _continuing(study, layout, before, base, indices)
+            fields |= _continuing(study, layout, before, base, indices, coef)
+        elif near and coef is not None:
+            theta, lam = (np.tile(part, (len(indices), 1)) for part in common.start[1:])
+            fields["start"] = Start(layout.to_design(coef.T).T, theta, lam)
         return cast(fields, options.dtype)
 
     settings = replace(stage.settings, loose=stage.settings.method is not None)
@@ -194,14 +199,21 @@ def _copies(layout: Layout, by_term: dict[int, np.ndarray]) -> np.ndarray:
 
 
 def _continuing(
-    study: Study, layout: Layout, before: _Done, base: Base | None, indices: np.ndarray
+    study: Study,
+    layout: Layout,
+    before: _Done,
+    base: Base | None,
+    indices: np.ndarray,
+    guesses: np.ndarray | None,
 ) -> dict[str, Any]:
     """The fields that start members from where the stage before left them."""
     members, same_model = before.members, before.model is layout.model
     lam = layout.lam(carried_lam(before.model, members.lam[indices], layout.model))
     # A stand-in's coefficients mean nothing to the term itself, but the base's do.
-    guess = base.solution.coef if base else np.zeros(layout.model.size)
-    coef = (members.coef[indices] if same_model else np.tile(guess, (len(indices), 1))).T
+    if guesses is None:
+        guess = base.solution.coef if base else np.zeros(layout.model.size)
+        guesses = np.tile(guess, (len(indices), 1))
+    coef = (members.coef[indices] if same_model else guesses).T
     return {
         "lam": lam,
         "start": Start(layout.to_design(coef).T, members.theta[indices], lam),

@@ -14,6 +14,7 @@ from jaxgam.estimation.layout import Layout
 from jaxgam.estimation.stacks import padded_arguments, stack_padded
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
+from jaxgam.formula.variables import Table
 from jaxgam.inference.patterns import fine_bins
 from jaxgam.inference.reports import Effect, Maps, Probes, Questions, Terms
 from jaxgam.runtime.sizes import round_up
@@ -60,7 +61,13 @@ class Labels(NamedTuple):
 
 
 def compiles(study: Study) -> bool:
-    """Whether a batch reports on its members in one program."""
+    """Whether a batch reports on its members in one program.
+
+    The program makes a local smoother's stand-in, and cannot centre it over other levels' rows.
+    """
+    terms = study.model.terms
+    if any(term.centred_on_all_rows and not term.basis.penalized for term in terms):
+        return False
     return study.model.dense_size(study.large) <= LARGEST
 
 
@@ -97,6 +104,17 @@ def maps(layout: Layout) -> Maps:
         np.array([j == layout.large for j in centred], bool),
     )
     return Maps(*parts)
+
+
+def level_means(layout: Layout, table: Table, live: np.ndarray, size: int) -> np.ndarray:
+    """`Subject.level_means`, for each row of ``live``, which marks the rows that a member has."""
+    means = np.full((len(live), layout.model.size), np.nan)
+    shares = live / np.maximum(live.sum(axis=1, keepdims=True), 1)
+    for term, span in layout.model:
+        if term.centred_on_all_rows:
+            means[:, span] = shares @ term.basis.matrix(term.covariates(table))
+    kept = mapped(layout)
+    return np.pad(means[:, kept], ((0, 0), (1, size - 1 - len(kept))), constant_values=np.nan)
 
 
 def _width(size: int, least: int) -> int:

@@ -242,6 +242,11 @@ class Family:
         """The expected information about eta."""
         return -jax.hessian(self.loglik, 1)(self.mean(eta, **params), eta, **params)
 
+    def variance(self, eta: Array, **params: Array) -> Array:
+        """That of a response of weight 1, for φ = 1. By default, an exponential family's."""
+        slope = jax.grad(lambda eta: self.mean(eta, **params))(eta)
+        return slope**2 / self.expected_weights(eta, **params)
+
     # All the observations.
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:

@@ -41,6 +41,12 @@ def _through_ties(values: Array, start: Array, sets: _RiskSets) -> Array:
     return _running_sums(jnp.where(last, running, 0)[::-1], last[::-1])[::-1]
 
 
+def _over_risk_sets(values: Array, event: Array, sets: _RiskSets) -> Array:
+    """The sum of the values over each row's risk set, less Efron's share of its tied events'."""
+    total = _through_ties(values, sets.stratum_start, sets)
+    return total - sets.share * _through_ties(event * values, sets.tie_start, sets)
+
+
 def _running_sums(values: Array, first: Array) -> Array:
     """They begin again at each row that is ``first``."""
 
@@ -81,6 +87,13 @@ class PartialLikelihood(Family):
         return local._replace(
             weights=jnp.maximum(data.weights * data.y[:, self.event] - local.score, 0)[None]
         )
+
+    def influence(self, data: Data, eta: Array, direction: Array) -> tuple[Array, Array]:
+        """Each row's share of the information along a change in eta, and of the score along it.
+
+        Both are of the change less its mean over the rows that a row is compared with.
+        """
+        raise NotImplementedError
 
 
 class Cox(PartialLikelihood):
@@ -134,9 +147,7 @@ class Cox(PartialLikelihood):
         live = jnp.where(data.weights > 0, eta[0], -jnp.inf)
         shifted = jnp.where(data.weights > 0, eta[0] - lax.stop_gradient(jnp.max(live)), 0)
         shifted, weights, event = (one[sets.order] for one in (shifted, data.weights, data.y[:, 1]))
-        risk = weights * jnp.exp(shifted)
-        total = _through_ties(risk, sets.stratum_start, sets)
-        total -= sets.share * _through_ties(event * risk, sets.tie_start, sets)
+        total = _over_risk_sets(weights * jnp.exp(shifted), event, sets)
         return shifted, jnp.where(sets.mass > 0, total, 1)
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
@@ -157,6 +168,27 @@ class Cox(PartialLikelihood):
         score = jax.grad(lambda eta: -jnp.sum(self.loss(data, eta, {})) / 2)(eta)[0]
         expected = data.weights * data.y[:, 1] - score
         return columns.T @ (expected[:, None] * columns) - means.T @ means
+
+    def influence(self, data: Data, eta: Array, direction: Array) -> tuple[Array, Array]:
+        sets, (shifted, total) = data.extra, self._risks(data, eta)
+        change, weights, event = (
+            one[sets.order] for one in (direction, data.weights, data.y[:, 1])
+        )
+        risk = weights * jnp.exp(shifted)
+        sums, over_events = jax.vjp(
+            lambda values: _over_risk_sets(values, event, sets), risk * change
+        )
+        means = sums / total
+        # Each row's expected events, and the same weighted by their risk sets' means and squares.
+        expected, first, second = (
+            risk * over_events(sets.mass / total * power)[0] for power in (1, means, means**2)
+        )
+        ties = sets.tie_start, sets.tie_end
+        own_mean = _between(event * means, *ties) / jnp.maximum(_between(event, *ties), 1)
+        information = expected * change**2 - 2 * first * change + second
+        score = weights * event * (change - own_mean) - (expected * change - first)
+        back = jnp.argsort(sets.order)
+        return information[back], score[back]
 
     def hazard_steps(self, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
         """What each row's event adds to the cumulative hazard at the greatest eta.

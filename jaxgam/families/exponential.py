@@ -180,7 +180,7 @@ class Poisson(Linked):
         return y >= 0
 
     def cdf(self, y: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
-        return poisson_cdf(y, self.mean(eta))
+        return poisson_cdf(y * weight + WHOLE, weight * self.mean(eta))
 
 
 class Gamma(Linked):

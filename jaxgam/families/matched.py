@@ -1,5 +1,6 @@
 """Conditional logistic regression, exact for any number of cases in a matched set."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, nn
@@ -56,6 +57,21 @@ class ConditionalLogistic(PartialLikelihood):
         totals = jnp.sum(jnp.where(jnp.arange(self.most + 1) == cases[:, None], sums, 0), 1)
         last = jnp.append(first[1:], True)
         return 2 * data.weights[order] * (jnp.where(last, totals, 0) - data.y[order, 0] * live)
+
+    def influence(self, data: Data, eta: Array, direction: Array) -> tuple[Array, Array]:
+        slope = jax.grad(lambda eta: jnp.sum(self.loss(data, eta[None], {})) / 2)
+        negative_score, curved = jax.jvp(slope, (eta[0],), (direction,))
+        order, first, _ = data.extra
+        sets, expected = (
+            (jnp.cumsum(first) - 1)[jnp.argsort(order)],
+            data.weights * data.y[:, 0] + negative_score,
+        )
+        totals, sums = (
+            jnp.zeros_like(direction).at[sets].add(values)[sets]
+            for values in (expected, expected * direction)
+        )
+        centred = direction - sums / jnp.where(totals > 0, totals, 1)
+        return curved * centred, -negative_score * centred
 
 
 def _running_sums(first: Array, eta: Array, most: int) -> Array:

@@ -33,6 +33,7 @@ class Term:
     df: float = math.nan
     growable: bool = False
     pinned: bool = False  # a level's curve with no constant, as a random effect holds its mean
+    centred_on_level: bool = False  # a level's curve from a file of version 1 or 2
 
     @property
     def parametric(self) -> bool:
@@ -47,6 +48,14 @@ class Term:
         """Whether its mean belongs to the intercept, or to the level's main effect."""
         has_level = self.by is None or self.level is not None
         return self.basis.has_constant and has_level and not self.pinned
+
+    @property
+    def centred_on_all_rows(self) -> bool:
+        """Whether it is a level's curve whose plain mean over the rows of every level is 0.
+
+        The factor then compares the levels at the same values of the curve's variables.
+        """
+        return self.centred and self.level is not None and not self.centred_on_level
 
     def without_mean(self, table: Table) -> "Term":
         """A level's curve, centred over all the rows and with no constant of its own."""

@@ -22,6 +22,7 @@ from jaxgam.formula.expressions import (
 )
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
 from jaxgam.formula.misread import lookalikes, spell_out
+from jaxgam.formula.misspelling import warn_of_misspellings
 from jaxgam.formula.times import MIDNIGHT, as_dates, to_wall_clock
 
 Table = dict[str, np.ndarray]  # the encoded values of each variable, by key
@@ -80,6 +81,9 @@ class Variable:
             return column.values if finite.all() else np.where(finite, column.values, np.nan)
         factor = as_factor(column if self.exact else column._replace(integers=None))
         codes = recode(factor, self._levels_as_named_in(factor))
+        if self.kind == "group" and strict and np.any(codes < 0):
+            new_codes = np.unique(factor.values[codes < 0]).astype(np.intp)
+            warn_of_misspellings(self.label, [factor.levels[i] for i in new_codes], self.levels)
         if self.kind == "group" or not np.any(codes < 0):
             return codes
         if not strict:

@@ -111,6 +111,7 @@ class Subject(NamedTuple):
     maps: Maps
     stand_ins: StandIns | None = None
     fitted: Fitted | None = None
+    level_means: Array | None = None  # (size,): of the columns of curves by a factor; else NaN
 
 
 class _Member(NamedTuple):
@@ -158,7 +159,7 @@ class _Member(NamedTuple):
 
 
 def _member(subject: Subject) -> _Member:
-    job, fields, maps, stand_ins, fitted = subject
+    job, fields, maps, stand_ins, fitted, level_means = subject
     coef, theta, lam = fields["start"]
     mapped, curves = jnp.split(coef, [len(maps.flat)])
     start = Start(jnp.append(maps.to_design @ mapped, curves), theta, lam)
@@ -173,7 +174,7 @@ def _member(subject: Subject) -> _Member:
     lam = jnp.minimum(lam * design.lam_unit, largest_lam(lam))
     found = equations(design, family, inputs, eta if fitted else None)
     sums = design.transpose(jnp.broadcast_to(inputs.weights, eta.shape))
-    reported, of_model, curve_means = _centring(maps, sums)
+    reported, of_model, curve_means = _centring(maps, sums, level_means)
     if design.large is None:
         whole, large, of_mean = covariance(design, family, found, lam, held), None, 0 * sums
     else:
@@ -183,17 +184,20 @@ def _member(subject: Subject) -> _Member:
     return _Member(job, eta, whole, reported, means, lam, penalty, maps, modes, large, of_mean)
 
 
-def _centring(maps: Maps, sums: Array) -> tuple[Array, Array, Array]:
+def _centring(maps: Maps, sums: Array, level_means: Array | None) -> tuple[Array, Array, Array]:
     """`Functionals.reported` as a matrix, from the weighted sums of the design's columns.
 
     The sums of the model's columns follow, and the means of any eliminated curves that are centred.
     """
     small, of_curves = jnp.split(sums, [len(maps.to_design)])
     of_model = small @ maps.to_design
-    totals = maps.constants @ of_model
+    to_centre = of_model
+    if level_means is not None:
+        to_centre = jnp.where(jnp.isnan(level_means), of_model, level_means)
+    totals = maps.constants @ to_centre
     shares = 1 / jnp.where(totals > 0, totals, 1)[:, None]
     curve_means = shares * maps.is_large[:, None] * of_curves
-    means = jnp.hstack([shares * maps.centred * of_model @ maps.balanced, curve_means])
+    means = jnp.hstack([shares * maps.centred * to_centre @ maps.balanced, curve_means])
     balanced = jnp.pad(maps.balanced, ((0, 0), (0, len(of_curves))))
     reported = balanced + (maps.holders - maps.constants).T @ means
     return reported, of_model, jnp.sum(curve_means, 0)

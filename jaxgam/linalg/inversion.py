@@ -12,6 +12,9 @@ _SIZES = 16.0 ** np.arange(-15, 16)
 LADDER = np.concatenate([-_SIZES[::-1], [0], _SIZES])
 HALVINGS = 50  # of a step of the ladder
 WHOLE = 1e-12  # a quantile within this share of a whole number is at a jump there
+# A quantile that is never reached is this, times 1 plus the cdf's shortfall. So it is infinite to
+# every purpose, and yet shows which changes would bring it within reach.
+UNREACHED = 1e100
 
 
 def invert(cdf: Cdf, level: Array, counts: bool) -> Array:
@@ -29,11 +32,12 @@ def invert(cdf: Cdf, level: Array, counts: bool) -> Array:
     return jnp.abs(jnp.round(found)) if counts else _snapped(found)
 
 
-def invert_formula(cdf: Cdf, level: Array, hints: Array) -> Array:
+def invert_formula(cdf: Cdf, level: Array, hints: Array, may_level_off: Array) -> Array:
     """The same for a formula that may give anything outside its support; NaN if there is none.
 
     ``hints``, or their exponentials, may be in the support. NaN counts as 1 above a value that
-    is short of the level, and otherwise as 0.
+    is short of the level, and otherwise as 0. If the cdf ``may_level_off`` below 1, a quantile
+    that it never reaches is at least `UNREACHED`.
     """
     rungs = jnp.sort(jnp.concatenate([LADDER, hints, jnp.exp(jnp.minimum(hints, 600))]))
     chances = lax.map(cdf, rungs)
@@ -48,7 +52,11 @@ def invert_formula(cdf: Cdf, level: Array, hints: Array) -> Array:
         return jnp.where(jnp.isnan(chance), short[step], chance >= level)
 
     found = _bisect(is_above, rungs[step], rungs[step + 1], 0)
-    return jnp.where((merit[step] > 0) & (cdf(found) >= level), _snapped(found), jnp.nan)
+    top = chances[-1]
+    levels_off = may_level_off & (top > 0) & (top < level) & ~jnp.any(enough & (rungs > 0))
+    otherwise = jnp.where(levels_off, UNREACHED * (1 + level - top), jnp.nan)
+    is_found = (merit[step] > 0) & (cdf(found) >= level) & ~levels_off
+    return jnp.where(is_found, _snapped(found), otherwise)
 
 
 def _bisect(is_above: Cdf, low: Array, high: Array, width: float) -> Array:

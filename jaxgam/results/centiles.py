@@ -8,13 +8,16 @@ from numpy.typing import ArrayLike
 
 from jaxgam.arguments import AxesLike
 from jaxgam.errors import check_choice
+from jaxgam.families.exponential import Binomial
+from jaxgam.families.resistant import base_of
 from jaxgam.formula.frames import read_column
-from jaxgam.formula.study import ARRAY_OFFSET
+from jaxgam.formula.study import ARRAY_OFFSET, Study
 from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table
-from jaxgam.results import quantiles
+from jaxgam.results import quantiles, weights
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import DOTS, name_axes, panels, some_rows
+from jaxgam.results.intervals import WEIGHTS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +39,8 @@ def plot_quantiles(
     study, levels = analysis.study, np.sort(np.atleast_1d(quantiles.checked_levels(q)))
     key = _chosen_key(analysis, along)
     table, shown_rows = _slice(analysis, key, at)
+    weight = _typical_weight(study, shown_rows)
+    table[WEIGHTS] = np.full(POINTS, weight)
     estimate, _, lower, upper = quantiles.at_rows(analysis, table, levels, level or 0.95)
     variable = study.encoding.variables[key]
     x = variable.decode(table[key])
@@ -49,15 +54,28 @@ def plot_quantiles(
         panel.plot(x, estimate[:, j], color="C0", lw=2 if one == 0.5 else 1)
         if level is not None:
             panel.fill_between(x, lower[:, j], upper[:, j], color="C0", alpha=0.15, lw=0)
+    if weight != 1:
+        is_binomial = isinstance(base_of(study.family), Binomial)
+        title = f"for {weight:,.0f} trials" if is_binomial else f"for a weight of {weight:.3g}"
+        panel.set_title(title, fontsize="medium")
     _name_curves(panel, levels, estimate[-1])
     name_axes(panel, variable.label, study.response)
     return figure
+
+
+def _typical_weight(study: Study, rows: np.ndarray) -> float:
+    """The median weight of the responses that are drawn; 1 if weights only count rows."""
+    if weights.repeat_rows(study) or not len(rows):
+        return 1.0
+    return float(np.quantile(weights.of_distributions(study)[rows], 0.5, method="lower"))
 
 
 def _name_curves(ax: "Axes", levels: np.ndarray, ends: np.ndarray) -> None:
     """Each level beside the end of its curve, moved up if need be to clear the one below."""
     (low, high), height = ax.get_ylim(), -np.inf
     for level, end in zip(levels, ends, strict=True):
+        if not np.isfinite(end):
+            continue
         height = max((end - low) / (high - low), height + LABEL_GAP)
         ax.text(
             0.965, height, f"{100 * level:g}%", transform=ax.transAxes, size="small", va="center"

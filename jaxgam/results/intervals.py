@@ -1,5 +1,7 @@
 """Bands for a term and for predictions, and posterior draws."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -9,15 +11,19 @@ from jaxgam.bases.base import Covariates, blocks
 from jaxgam.errors import MAX_CELLS, check_choice, check_count, check_level, check_size
 from jaxgam.estimation import distribution
 from jaxgam.families.base import by_row
+from jaxgam.formula.study import Study
 from jaxgam.formula.terms import Term
 from jaxgam.formula.variables import Table, take
 from jaxgam.inference.simultaneous import MOST_POINTS
+from jaxgam.results import new_levels
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band, normal_band
+from jaxgam.results.weights import of_new_rows
 
 DRAWS = 4000  # for a band that has no formula
 BLOCK_ROWS = 1024  # whose draws are held at once
 NUDGE = 1e-4  # in standard errors, for the slope of the link
+WEIGHTS = "weights:"  # the key of new responses' weights in their table
 
 
 def require_linear(*terms: Term) -> None:
@@ -105,6 +111,15 @@ def _posterior_draws(
     return theta, analysis.predictors(table)[..., None] + errors
 
 
+def new_responses(
+    study: Study, new: TableLike, offset: ColumnLike | None, weights: ColumnLike | None
+) -> tuple[Table, np.ndarray]:
+    """`Study.encode`, with each row's trials or exposure as `WEIGHTS`."""
+    table, missing = study.encode(new, offset)
+    values = of_new_rows(study.family, new, weights)
+    return table | {WEIGHTS: np.nan_to_num(values, nan=1)}, missing | np.isnan(values)
+
+
 def interval(
     analysis: Analysis,
     new: TableLike,
@@ -112,6 +127,7 @@ def interval(
     level: float,
     type: str,
     offset: ColumnLike | None,
+    weights: ColumnLike | None,
 ) -> Band:
     check_level(level)
     check_choice(kind, ("confidence", "prediction"), "kind")
@@ -119,7 +135,7 @@ def interval(
     require_linear(*analysis.study.model.terms)
     if (kind, type) == ("prediction", "link"):
         raise ValueError("A prediction interval is for the response: use type='response'.")
-    table, missing = analysis.study.encode(new, offset)
+    table, missing = new_responses(analysis.study, new, offset, weights)
     parts = [
         limits(analysis, take(table, rows), kind, level, type)
         for rows in blocks(max(len(missing), 1), BLOCK_ROWS)
@@ -140,11 +156,22 @@ def limits(analysis: Analysis, table: Table, kind: str, level: float, type: str)
         return np.stack([by_row(part) for part in (eta, se, eta - width * se, eta + width * se)])
     mean = analysis.means(eta)
     if kind == "prediction" and analysis.study.family.describe() == "gaussian, identity link":
-        spread = np.sqrt(se[0] ** 2 + analysis.scale)
-        return np.stack([mean, spread, mean - width * spread, mean + width * spread])
+        return _normal_prediction(analysis, table, mean, se[0], level)
     if kind == "confidence" and len(eta) == 1 and mean.ndim == 1 and not analysis.mean_has_params:
         return _through_link(analysis, eta, se, mean, width)
     return _simulated(analysis, table, mean, kind, level)
+
+
+def _normal_prediction(
+    analysis: Analysis, table: Table, mean: np.ndarray, se: np.ndarray, level: float
+) -> np.ndarray:
+    """A t interval; with new levels, on Satterthwaite's df for the sum of the variances."""
+    (of_levels,), (error_of_levels,) = new_levels.variation(analysis, table, analysis.scale)
+    within, df = se**2 + analysis.scale / table[WEIGHTS], analysis.uncertainty.reference_df
+    if of_levels.any():
+        df = (within + of_levels) ** 2 / (within**2 / df + error_of_levels**2 / 2)
+    spread, width = np.sqrt(within + of_levels), special.stdtrit(df, (1 + level) / 2)
+    return np.stack([mean, spread, mean - width * spread, mean + width * spread])
 
 
 def _through_link(
@@ -165,7 +192,17 @@ def _simulated(
     if kind == "confidence":
         values = distribution.on_scale(family, theta, eta, "response")
     else:
-        values = distribution.draws(family, theta, analysis.scale, eta, 1.0, 0)
+        values = response_draws(analysis, table, theta, analysis.scale, eta, 0)
         mean = mean if mean.shape == values.shape[:-1] else values.mean(axis=-1)
     ends = np.nanquantile(values, [(1 - level) / 2, (1 + level) / 2], -1, method="inverted_cdf")
     return np.stack([mean, values.std(axis=-1), *ends])
+
+
+def response_draws(
+    analysis: Analysis, table: Table, theta: np.ndarray, scale: Any, eta: np.ndarray, seed: int
+) -> np.ndarray:
+    """A new response for each draw of the predictors (K, n, draws), with any new level's effect."""
+    variation = new_levels.variation(analysis, table, analysis.scale)
+    if variation.variance.any():
+        eta = eta + variation.draws(eta.shape[-1], np.random.default_rng([seed, 1]))
+    return distribution.draws(analysis.study.family, theta, scale, eta, table[WEIGHTS], seed)

@@ -11,7 +11,7 @@ from jaxgam.bases.base import Basis
 from jaxgam.bases.random import ByLevel
 from jaxgam.bases.surfaces import ThinPlate
 from jaxgam.errors import check_choice
-from jaxgam.results import diagnostics, intervals
+from jaxgam.results import intervals
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.drawing import (
@@ -24,6 +24,7 @@ from jaxgam.results.drawing import (
     some_rows,
 )
 from jaxgam.results.labels import positions
+from jaxgam.results.residuals import working_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -215,7 +216,7 @@ def _draw_rows(
     if residuals:
         working = (
             analysis.solution.score[term.predictor, rows]
-            / diagnostics.working_weights(analysis)[term.predictor, rows]
+            / working_weights(analysis)[term.predictor, rows]
         )
         partial = working / (1 if scale is None else scale[rows])
         partial += analysis.functionals.effect(index, [x], analysis.estimate)

@@ -85,6 +85,7 @@ class Posterior:
     layout: Layout
     lam: np.ndarray  # in the design's units
     design: Any  # a `Covariance` whose arrays are NumPy's
+    held: np.ndarray  # rows of the combinations of those that a shape holds at 0, or of zeros
     own: OwnError | None = None  # of an eliminated term
     large: Any = None  # and its `eliminated.Large`, in NumPy
     _spectra: dict[int, tuple[Marginal, Spectrum]] = field(default_factory=dict)
@@ -295,7 +296,7 @@ def posterior(
         )
     functionals = functionals if model is study.model else Functionals.of(study, model)
     if large is None:
-        return Posterior(functionals, study.model, layout, lam, found)
+        return Posterior(functionals, study.model, layout, lam, found, held)
 
     means = functionals.means[model.spans[large]] if model.terms[large].centred else None
     own = OwnError.of(large, of_large, float(found.scale), means)
@@ -303,4 +304,4 @@ def posterior(
         of_mean = np.pad(own.of_mean, (len(found.gram), solution.theta.size))
         found = found._replace(root=np.column_stack([found.root, of_mean]))
     layout = replace(layout, design=replace(layout.design, stacks=()))
-    return Posterior(functionals, study.model, layout, lam, found, own, of_large)
+    return Posterior(functionals, study.model, layout, lam, found, held, own, of_large)

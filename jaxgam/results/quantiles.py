@@ -3,8 +3,11 @@
 A row's quantile is a function of a few uncertain numbers: its predictors, the family's
 parameters and any log scale. The standard error is the delta method's. Each limit is the quantile
 at the point of those numbers' confidence ellipsoid towards which it rises, or falls, fastest. So
-a band is as skew as its quantile, and stays in the support.
+a band is as skew as its quantile, and stays in the support. For a level that was not fitted, the
+distribution is a mixture over the level's effects.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +15,20 @@ from scipy import special
 
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.bases.base import blocks
-from jaxgam.errors import check_level
+from jaxgam.errors import check_level, warn
 from jaxgam.estimation import distribution
+from jaxgam.estimation.distribution import Mixture, Quantiles
+from jaxgam.families.base import Family
 from jaxgam.families.quantile import Quantile
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table, take
-from jaxgam.results import intervals
+from jaxgam.linalg.inversion import UNREACHED
+from jaxgam.results import intervals, new_levels
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
+from jaxgam.results.intervals import WEIGHTS
+from jaxgam.results.new_levels import Variation
 
 NUDGE = 1e-3  # in standard errors, for the slopes
 BLOCK_ROWS = 1024
@@ -37,9 +45,14 @@ def checked_levels(q: ArrayLike) -> np.ndarray:
 
 
 def quantile(
-    analysis: Analysis, new: TableLike, q: ArrayLike, level: float, offset: ColumnLike | None
+    analysis: Analysis,
+    new: TableLike,
+    q: ArrayLike,
+    level: float,
+    offset: ColumnLike | None,
+    weights: ColumnLike | None,
 ) -> Band:
-    table, missing = analysis.study.encode(new, offset)
+    table, missing = intervals.new_responses(analysis.study, new, offset, weights)
     columns = at_rows(analysis, table, q, level)
     columns[:, missing] = np.nan
     return Band(np.arange(len(missing), dtype=float), *columns)
@@ -51,41 +64,61 @@ def at_rows(analysis: Analysis, table: Table, q: ArrayLike, level: float) -> np.
     levels, family = checked_levels(q), analysis.study.family
     intervals.require_linear(*analysis.study.model.terms)
     _require_distribution(analysis, levels)
-
     count = len(table[ROWS])
     rows, each = np.repeat(np.arange(count), levels.size), np.tile(levels.ravel(), count)
+    variation = new_levels.variation(analysis, table, analysis.scale)
+    if isinstance(family, Quantile) and variation.variance.any():
+        warn(
+            "A Quantile fit has no distribution of errors to mix with a new level's effect, so "
+            "this is the quantile for a typical level. For all levels, fit without re or fs."
+        )
 
     def limits(block: slice) -> np.ndarray:
         some = take(table, rows[block])
         if isinstance(family, Quantile):
             return intervals.limits(analysis, some, "confidence", level, "link")
-        return _limits(analysis, some, each[block], level)
+        of_rows = Variation(*(part[:, rows[block]] for part in variation))
+        return _limits(analysis, some, of_rows, each[block], level)
 
     parts = [limits(block) for block in blocks(max(len(rows), 1), BLOCK_ROWS)]
     return np.hstack(parts).reshape(4, count, *levels.shape)
 
 
 def estimates(
-    analysis: Analysis, new: TableLike, q: ArrayLike, scale: float, offset: ColumnLike | None
+    analysis: Analysis,
+    new: TableLike,
+    q: ArrayLike,
+    scale: float,
+    offset: ColumnLike | None,
+    weights: ColumnLike | None,
 ) -> np.ndarray:
     """The estimates of `quantile` alone, which need no covariance."""
-    levels, (table, missing) = checked_levels(q), analysis.study.encode(new, offset)
+    levels = checked_levels(q)
+    table, missing = intervals.new_responses(analysis.study, new, offset, weights)
     _require_distribution(analysis, levels)
-    centre = np.repeat(_numbers(analysis, analysis.predictors(table), scale), levels.size, axis=0)
+    table = take(table, np.repeat(np.arange(len(missing)), levels.size))
+    variation = new_levels.variation(analysis, table, scale)
+    centre = _numbers(analysis, analysis.predictors(table), scale)
     if isinstance(analysis.study.family, Quantile):
         values = centre[:, 0]
     else:
-        values = _quantiles(analysis, centre, np.resize(levels, len(centre)))
+        quantiles = _quantile_function(
+            analysis, table, variation, np.resize(levels, len(centre)), centre
+        )
+        values = _infinite_if_unreached(quantiles(centre))
     values = values.reshape(len(missing), *levels.shape)
     values[missing] = np.nan
     return values
 
 
 def _numbers(analysis: Analysis, eta: np.ndarray, scale: float) -> np.ndarray:
-    """Each row's predictors, the parameters counted from their estimates, and the log scale."""
+    """Each row's predictors, the parameters counted from their estimates, and the log scale.
+
+    Last comes the log of a factor, 1 at the estimate, on the variance of any new levels.
+    """
     log_scale = np.full(eta.shape[1], np.log(max(scale, np.finfo(float).tiny)))
     at_estimates = np.zeros((eta.shape[1], analysis.solution.theta.size))
-    return np.column_stack([eta.T, at_estimates, log_scale])
+    return np.column_stack([eta.T, at_estimates, log_scale, 0 * log_scale])
 
 
 def _require_distribution(analysis: Analysis, levels: np.ndarray) -> None:
@@ -102,21 +135,23 @@ def _require_distribution(analysis: Analysis, levels: np.ndarray) -> None:
         raise ValueError("So extreme a quantile cannot be simulated. Give jg.Family(..., cdf=).")
 
 
-def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np.ndarray:
-    centre, axes = _ellipsoids(analysis, table)
+def _limits(
+    analysis: Analysis, table: Table, variation: Variation, q: np.ndarray, level: float
+) -> np.ndarray:
+    centre, axes = _ellipsoids(analysis, table, variation)
     width = special.stdtrit(analysis.uncertainty.reference_df, (1 + level) / 2)
+    quantiles = _quantile_function(analysis, table, variation, q, centre)
 
     def at(moves: np.ndarray) -> np.ndarray:
         """For moves of shape (..., rows, numbers)."""
-        points = (centre + moves).reshape(-1, centre.shape[1])
-        return _quantiles(analysis, points, np.resize(q, len(points))).reshape(moves.shape[:-1])
+        return quantiles((centre + moves).reshape(-1, centre.shape[1])).reshape(moves.shape[:-1])
 
     estimate = at(0 * centre)
     if np.isnan(estimate).any():
         row = np.argmax(np.isnan(estimate))
         raise ValueError(
             f"The cdf never crosses {q[row]:g} where eta = {centre[row, 0]:.3g}. It must rise from "
-            "0 to 1 as the number y does."
+            "0 to 1 as the number y does, unless the response is censored, as in Surv(time, event)."
         )
 
     def slopes_over(reach: float) -> np.ndarray:
@@ -125,7 +160,8 @@ def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np
 
     # The quantile of a count moves in steps, which only a long move can see.
     slopes = slopes_over(width if analysis.study.family.discrete else NUDGE)
-    if (stepped := estimate == np.round(estimate)).any() and not analysis.study.family.discrete:
+    stepped = (estimate == np.round(estimate)) & (estimate < UNREACHED)
+    if stepped.any() and not analysis.study.family.discrete:
         slopes = np.where(stepped, slopes_over(width), slopes)
     se = np.linalg.norm(slopes, axis=0)
     steepest = np.einsum("ar,arn->rn", slopes / np.where(se > 0, se, 1), axes)
@@ -135,18 +171,27 @@ def _limits(analysis: Analysis, table: Table, q: np.ndarray, level: float) -> np
         np.where(np.isnan(lower), -np.inf, lower),
         np.where(np.isnan(upper), np.inf, upper),
     )
-    return np.stack([estimate, se, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+    se = np.where(estimate < UNREACHED, se, np.inf)
+    limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return _infinite_if_unreached(np.stack([estimate, se, *limits]))
 
 
-def _ellipsoids(analysis: Analysis, table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _infinite_if_unreached(values: np.ndarray) -> np.ndarray:
+    return np.where(values >= UNREACHED, np.inf, values)
+
+
+def _ellipsoids(
+    analysis: Analysis, table: Table, variation: Variation
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's `_numbers`, and axes (numbers, rows, numbers) that factor their covariance."""
     functionals, factor, *_, own = analysis.uncertainty
     eta = analysis.predictors(table)
     count = eta.shape[1]
     of_params = np.repeat(analysis.param_factor[:, None], count, axis=1)
     factors = np.concatenate([functionals.model.evaluate(table, factor), of_params]).swapaxes(0, 1)
-    covariance = np.pad(factors @ factors.mT, ((0, 0), (0, 1), (0, 1)))
-    covariance[:, -1, -1] = _log_scale_variance(analysis, eta)
+    covariance = np.pad(factors @ factors.mT, ((0, 0), (0, 2), (0, 2)))
+    covariance[:, -2, -2] = _log_scale_variance(analysis, eta)
+    covariance[:, -1, -1] = 2 / variation.df.min(axis=0)
     if own:
         each = np.arange(len(eta))
         covariance[:, each, each] += own.scale * analysis.uncertainty.own_variances(table).T
@@ -155,7 +200,8 @@ def _ellipsoids(analysis: Analysis, table: Table) -> tuple[np.ndarray, np.ndarra
     errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[:, :, None]
     safe = np.where(errors > 0, errors, 1)
     values, vectors = np.linalg.eigh(covariance / safe / safe.mT)
-    return centre, np.moveaxis(errors * vectors * np.sqrt(np.maximum(values, 0))[:, None], 2, 0)
+    axes = np.moveaxis(errors * vectors * np.sqrt(np.maximum(values, 0))[:, None], 2, 0)
+    return centre, axes[axes.any(axis=(1, 2))] if axes.any() else axes
 
 
 def _log_scale_variance(analysis: Analysis, eta: np.ndarray) -> np.ndarray | float:
@@ -171,19 +217,53 @@ def _log_scale_variance(analysis: Analysis, eta: np.ndarray) -> np.ndarray | flo
     )
 
 
-def _quantiles(analysis: Analysis, points: np.ndarray, q: np.ndarray) -> np.ndarray:
+def _quantile_function(
+    analysis: Analysis, table: Table, variation: Variation, q: np.ndarray, centre: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From the rows' `_numbers`, or several sets of them in turn, to their quantiles."""
     family, count = analysis.study.family, analysis.study.model.n_predictors
-    eta, theta, scale = points[:, :count].T, points[:, count:-1], np.exp(points[:, -1])
-    theta = analysis.moved_theta(theta)
-    if family.has_cdf:
-        return distribution.quantiles(family, eta, theta, scale, q)
+    censored = analysis.study.rows.y.ndim > 1
 
-    def simulated(eta: np.ndarray, theta: np.ndarray, q: float) -> float:
-        # Every point has the same random numbers, so that their differences are smooth.
-        many = np.repeat(eta[:, None, None], SAMPLE, axis=2)
+    def asked(points: np.ndarray) -> Quantiles:
+        rows = np.resize(np.arange(len(q)), len(points))
+        theta, (scale, factor) = analysis.moved_theta(points[:, count:-2]), np.exp(points[:, -2:].T)
+        spread = np.sqrt(factor * variation.variance[:, rows])
+        return Quantiles(points[:, :count].T, theta, scale, table[WEIGHTS][rows], q[rows], spread)
+
+    if not family.has_cdf:
+        return lambda points: _simulated(family, asked(points))
+    mixture = _mixture(family, asked(centre), censored) if variation.variance.any() else None
+    return lambda points: distribution.quantiles(family, asked(points), mixture, censored)
+
+
+def _mixture(family: Family, rows: Quantiles, censored: bool) -> Mixture:
+    """A rule with enough nodes for the row whose new level matters most beside its own spread."""
+
+    def quartiles(eta: np.ndarray) -> np.ndarray:
+        each = (rows._replace(eta=eta, level=np.full(len(rows.level), q)) for q in (0.25, 0.75))
+        return np.array([distribution.quantiles(family, one, None, censored) for one in each])
+
+    ratios = np.zeros(len(rows.eta))
+    for k in np.flatnonzero(rows.spread.any(axis=1)):
+        shift = rows.spread * (np.arange(len(ratios)) == k)[:, None]
+        down, up = quartiles(rows.eta - shift), quartiles(rows.eta + shift)
+        own_spread = (np.ptp(down, axis=0) + np.ptp(up, axis=0)) / 2 + family.discrete / rows.weight
+        with np.errstate(all="ignore"):
+            moved = np.abs(up - down).max(axis=0) / own_spread
+        ratios[k] = np.max(moved, where=~np.isnan(moved), initial=1)
+    return Mixture(*new_levels.normal_nodes(ratios))
+
+
+def _simulated(family: Family, rows: Quantiles) -> np.ndarray:
+    """Every point has the same random numbers, so that their differences are smooth."""
+    effects = np.random.default_rng(0).standard_normal((len(rows.eta), 1, SAMPLE))
+
+    def simulated(eta: np.ndarray, spread: np.ndarray, theta: np.ndarray, q: float) -> float:
+        many = eta[:, None, None] + spread[:, None, None] * effects
         drawn = distribution.draws(family, theta[None], 1.0, many, 1.0, 0)
         if drawn.ndim > 2:
             raise ValueError("A response of several columns has quantiles only by its cdf=.")
         return float(np.quantile(drawn, q, method="inverted_cdf"))
 
-    return np.array([simulated(*point) for point in zip(eta.T, theta, q, strict=True)])
+    points = zip(rows.eta.T, rows.spread.T, rows.theta, rows.level, strict=True)
+    return np.array([simulated(*point) for point in points])

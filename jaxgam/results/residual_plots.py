@@ -7,9 +7,10 @@ from scipy import special
 
 from jaxgam.arguments import AxesLike
 from jaxgam.errors import check_choice
-from jaxgam.results import diagnostics, estimates
+from jaxgam.results import estimates, influence
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.drawing import DOTS, name_axes, panels, some_rows
+from jaxgam.results.residuals import residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,9 +27,9 @@ def check(analysis: Analysis, type: str | None, ax: AxesLike) -> "Figure":
     values, eta, leverage = (
         np.reshape(column, (len(column), -1))[analysis.study.live, 0]
         for column in (
-            diagnostics.residuals(analysis, type),
+            residuals(analysis, type),
             estimates.eta(analysis),
-            diagnostics.leverage(analysis),
+            influence.leverage(analysis),
         )
     )
     figure, axes = panels(4, ax)
@@ -65,7 +66,7 @@ def _draw_autocorrelation(analysis: Analysis, ax: "Axes", values: np.ndarray, ty
     ax.vlines(lags, 0, found)
     ax.plot(lags, found, "o", markersize=3, label=f"{type} residuals")
     if series and type != "pearson":
-        raw = diagnostics.residuals(analysis, "pearson")[study.live][order]
+        raw = residuals(analysis, "pearson")[study.live][order]
         ax.plot(
             lags, autocorrelation(raw, np.asarray(start))[0], color="0.4", lw=1, label="before ar1"
         )

@@ -170,15 +170,19 @@ def _variance_table(analysis: Analysis) -> pd.DataFrame:
 
 
 def _unadjusted_factors(analysis: Analysis) -> Iterator[str]:
-    """A note for each factor that has a curve for each level, and no common one."""
+    """A note for each factor whose curves an old file centred on their own levels' rows."""
     terms, variables = analysis.study.model.terms, analysis.study.encoding.variables
     common = {term.inputs for term in terms if term.by is None and not term.parametric}
-    own = (term for term in terms if term.centred and term.by and term.inputs not in common)
+    own = (
+        term
+        for term in terms
+        if term.centred and term.centred_on_level and term.inputs not in common
+    )
     for by, inputs in dict.fromkeys((term.by or "", term.inputs) for term in own):
         factor, x = variables[by].label, ", ".join(variables[key].label for key in inputs)
         yield (
             f"Each curve by {factor} is centred on its own rows, so {factor} compares the levels' "
-            f"means, not the levels at equal {x}. For that, add a common smooth of {x}."
+            f"means, not the levels at equal {x}. For that, fit the model again."
         )
 
 

@@ -14,6 +14,7 @@ from jaxgam.errors import MAX_CELLS, check_level, check_size
 from jaxgam.families.cox import Cox
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.variables import Table
+from jaxgam.results import new_levels
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.intervals import require_linear
@@ -169,12 +170,30 @@ def _log_hazard_errors(analysis: Analysis, baseline: Hazard, cells: _Cells) -> n
     return np.where(cells.places < 0, 0, np.sqrt(np.reshape(squares, cells.places.shape)))
 
 
-def first_falls(chances: np.ndarray, times: np.ndarray, q: ArrayLike) -> np.ndarray:
+def _first_falls(chances: np.ndarray, times: np.ndarray, q: ArrayLike) -> np.ndarray:
     """When each curve, of shape (rows, times), first falls to 1 − q."""
     levels = checked_levels(q)
     passed = np.array([np.sum(chances > 1 - one, 1) for one in levels.ravel()])
     found = np.where(np.isnan(chances[:, 0]), np.nan, np.append(times, np.inf)[passed])
     return found.T if levels.ndim else found[0]
+
+
+def _marginal_chances(analysis: Analysis, cells: _Cells, log_hazard: np.ndarray) -> np.ndarray:
+    """The chances of survival, averaged over the frailty of any level that was not fitted."""
+    spread = np.sqrt(new_levels.variation(analysis, cells.table, 1.0).variance.T)
+    nodes, chances = new_levels.normal_nodes(spread.max(axis=0, initial=0))
+    pairs = zip(nodes, chances, strict=True)
+    mean = sum(chance * _chances(log_hazard + node * spread) for node, chance in pairs)
+    return np.where(cells.missing[:, None], np.nan, mean)
+
+
+def time_estimates(
+    analysis: Analysis, baseline: Hazard, new: TableLike, q: ArrayLike, offset: ColumnLike | None
+) -> np.ndarray:
+    """The estimates of `time_quantile` alone, which need no covariance."""
+    times = np.unique(baseline.totals["time"])
+    cells = _cells(analysis, baseline, new, times, offset)
+    return _first_falls(_marginal_chances(analysis, cells, cells.log_hazard), times, q)
 
 
 def time_quantile(
@@ -186,10 +205,15 @@ def time_quantile(
     offset: ColumnLike | None,
 ) -> Band:
     """When each survival curve, and each limit of its band, first falls to 1 − q."""
-    times = np.unique(baseline.totals["time"])
-    curves = survival_interval(analysis, baseline, new, times, level, offset)
-    parts = curves.estimate, curves.lower, curves.upper
-    estimate, lower, upper = (first_falls(chances, times, q) for chances in parts)
+    check_level(level)
+    require_linear(*analysis.study.model.terms)
+    times, width = np.unique(baseline.totals["time"]), special.ndtri((1 + level) / 2)
+    cells = _cells(analysis, baseline, new, times, offset)
+    margin = width * _log_hazard_errors(analysis, baseline, cells)
+    estimate, lower, upper = (
+        _first_falls(_marginal_chances(analysis, cells, cells.log_hazard + shift), times, q)
+        for shift in (0, margin, -margin)
+    )
     with np.errstate(invalid="ignore"):
-        se = (upper - lower) / (2 * special.ndtri((1 + level) / 2))
+        se = (upper - lower) / (2 * width)
     return Band(np.arange(len(estimate), dtype=float), estimate, se, lower, upper)

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-VERSION = 2
+VERSION = 3
 _DOCUMENT = "model.json"
 
 

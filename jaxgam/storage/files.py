@@ -56,9 +56,7 @@ def load(
         try:
             document, arrays = archive.read(file)
             records, reader = document["records"], Reader(arrays, roles, context, as_fit)
-            for record in (
-                migration.from_version_1(records) if document["version"] == 1 else records
-            ):
+            for record in migration.to_current(records, document["version"]):
                 reader.add(record)
             if not isinstance(result := reader.decode(document["root"]), Analysis | Saved):
                 raise ValueError("it holds no model")

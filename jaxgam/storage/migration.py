@@ -1,4 +1,4 @@
-"""Version 1 documents as version 2. It works on the JSON alone, and knows none of our classes.
+"""Older documents as the current version. It works on the JSON alone, and knows no class.
 
 In version 1, kinds and fields were named after the classes and attributes of that release.
 Every record keeps its position, so references between them stay as they are.
@@ -87,6 +87,23 @@ _FAMILIES = {
     "GaussianLocationScale": "gaussian_location_scale",
     "ZeroInflatedPoisson": "zero_inflated_poisson",
 }
+
+
+def to_current(records: list[Record], version: int) -> list[Record]:
+    for step in (from_version_1, from_version_2)[version - 1 :]:
+        records = step(records)
+    return records
+
+
+def from_version_2(records: list[Record]) -> list[Record]:
+    """A model keeps the centring that it had, and a bootstrap the draws that it made."""
+
+    def added(record: Record) -> dict[str, Any]:
+        if record["kind"] == "term":
+            return {"centred_on_level": record["fields"]["level"] is not None}
+        return {"counts": None} if record["kind"] == "resampling" else {}
+
+    return [record | {"fields": record["fields"] | added(record)} for record in records]
 
 
 def from_version_1(records: list[Record]) -> list[Record]:

@@ -1,4 +1,4 @@
-"""Format version 2: each kind of record, its fields, and what holds them in this release.
+"""Format version 3: each kind of record, its fields, and what holds them in this release.
 
 The names on the left are the format, and docs/saving.md gives their meaning. They never change
 within a version. Classes and attributes may be renamed freely, by editing the right side.
@@ -71,7 +71,8 @@ KINDS = {
     "aliasing": _kind(Aliasing, "kept aliased alias constant whitening"),
     "term": _kind(
         Term,
-        "label predictor variables=inputs basis columns by level lam df default_k=growable pinned",
+        "label predictor variables=inputs basis columns by level lam df default_k=growable pinned "
+        "centred_on_level",
     ),
     # Bases.
     "parametric": _kind(Parametric, "codings"),
@@ -115,7 +116,7 @@ KINDS = {
     "members": _kind(Members, "coef params=theta lam deviance status n_iter"),
     "bootstrap": _kind(None, f"{_BATCH} resampling=_resampler", makes_fits=True),
     "resampling": _kind(
-        None, "fit=analysis kind seed clusters=unit stratum_sizes=sizes block moving redrawn"
+        None, "fit=analysis kind seed clusters=unit stratum_sizes=sizes block moving redrawn counts"
     ),
     "path": _kind(None, f"{_BATCH} options=_options along=_along", makes_fits=True),
     "many": _kind(

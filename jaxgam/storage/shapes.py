@@ -231,6 +231,8 @@ def _resampling(resampling: Fields) -> None:
     study = resampling.fit.study
     _shape((len(study.rows.y),), clusters=resampling.clusters)
     _length(int(np.sum(resampling.stratum_sizes)), clusters=np.unique(resampling.clusters))
+    if resampling.counts is not None:
+        _shape((int(np.sum(resampling.stratum_sizes)),), counts=resampling.counts)
     _positions(len(study.model.terms), moving=resampling.moving, redrawn=resampling.redrawn)
 
 

@@ -78,6 +78,11 @@ MODELS = {
     "serial": lambda: fit("y ~ fs(x, g, k=4) + re(g:I(set % 2)) + ar1(t, by=g)"),
     "banded": lambda: fit("y ~ s(x, k=260)", LONG),
     "large_no_rows": lambda: fit("y ~ x + fs(x, set, k=4)", DATA),
+    # From version 3 on.
+    "level_curves": lambda: fit("y ~ g + s(x, by=g, k=4)"),
+    "counted": lambda: fit("n ~ x", family="poisson", weights=1 + np.arange(60) % 4).bootstrap(
+        5, seed=0
+    ),
 }
 
 
