@@ -24,14 +24,13 @@ def assert_same_p(ours, theirs, log10, least):
 
 
 def check_parametric(case, summary, mgcv):
-    # We centre a smooth with the prior weights, and mgcv without. That moves what holds its mean.
-    weighted = case.data["w"].max() > 1
-    moved = re.compile(r"Intercept$|g(l\d+)?$" if "by=g" in case.formula else "Intercept$")
+    # We centre a smooth with the prior weights, and mgcv without, unless it is by a factor.
+    moved = case.data["w"].max() > 1 and "by=g" not in case.formula
     table = summary.coefficients.rename(index=spelled)
     assert sorted(table.index) == sorted(map(spelled, mgcv["coef"]))
     columns = mgcv["coef"].items(), mgcv["se"], mgcv["corrected_se"], mgcv["coef_p"]
     for (name, estimate), se, corrected, p in zip(*columns, strict=True):
-        if weighted and moved.match(spelled(name)):
+        if moved and spelled(name) == "Intercept":
             continue
         ours = table.loc[spelled(name)]
         assert ours["estimate"] == pytest.approx(estimate, abs=0.05 * se)
@@ -42,9 +41,8 @@ def check_parametric(case, summary, mgcv):
         assert_same_p(ours["p"], p, 0.3, 1e-10)
     terms = summary.terms.rename(index=spelled)
     for name, p in (mgcv["term_p"] or {}).items():
-        if not (weighted and moved.match(name)):
-            assert_same_p(terms.loc[spelled(name), "p"], p, 0.1, 1e-5)
-            assert_same_p(terms.loc[spelled(name), "p"], p, 0.2, 1e-10)
+        assert_same_p(terms.loc[spelled(name), "p"], p, 0.1, 1e-5)
+        assert_same_p(terms.loc[spelled(name), "p"], p, 0.2, 1e-10)
 
 
 def check_smooths(summary, mgcv):
