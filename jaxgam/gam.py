@@ -16,13 +16,12 @@ from jaxgam.errors import check_choice
 from jaxgam.estimation.estimate import prepared
 from jaxgam.estimation.layout import fastest_solver, lay_out
 from jaxgam.estimation.plans import Options
-from jaxgam.families.base import Family
 from jaxgam.families.names import FamilyLike, as_family, notes_on
 from jaxgam.fit import Fit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.local_scoring import MAX_ITER
 from jaxgam.formula.frames import Frame
-from jaxgam.formula.reading import callers_variables, knot_rules, read_study
+from jaxgam.formula.reading import callers_variables, knot_rules, read_design, read_study
 from jaxgam.formula.study import Study, with_bases, with_dense_splines
 from jaxgam.results.analysis import Analysis
 from jaxgam.runtime.threads import one_blas_thread
@@ -138,12 +137,7 @@ def design(
         >>> state = core.local_scoring(design("~ s(a) + s(b)", data), y, "poisson", lam)
     """
     check_choice(solver, ("auto", "backfit", "direct"), "solver")
-    anything = Family(lambda y, eta: eta)
-    study = read_study(
-        formula, Frame(data), anything, callers_variables(context), with_response=False
-    )
-    if any(study.offsets):
-        raise ValueError("A design holds no offset. Pass offset= to core.local_scoring instead.")
+    study = read_design(formula, Frame(data), callers_variables(context))
     study = with_dense_splines(study, None)
     model = (with_bases(study) if solver == "direct" else study).model
     if solver == "auto":

@@ -25,7 +25,7 @@ class _Two(Family):
         require_numbers(y, levels, label, self.name)
         if self.discrete:
             require((y >= 0) & (y % 1 == 0), y, label, self.name, "whole counts from 0")
-        if np.ptp(y) == 0:
+        elif np.ptp(y) == 0:
             raise ValueError(f"The response {label!r} is constant, so {self.name} has no optimum.")
         return self, y, weights
 
@@ -76,6 +76,9 @@ class ZeroInflatedPoisson(_Two):
     def mean(self, eta: Array, **params: Array) -> Array:
         return jnp.exp(eta[0] - softplus(eta[1]))
 
+    def variance(self, eta: Array, **params: Array) -> Array:
+        return self.mean(eta) * (1 + jnp.exp(eta[0]) * lax.logistic(eta[1]))
+
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
         first, second = jax.random.split(key)
         extra = jax.random.bernoulli(first, lax.logistic(eta[1]))
@@ -87,5 +90,5 @@ class ZeroInflatedPoisson(_Two):
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         zeros = jnp.clip(weighted_mean(y == 0, weights) / 2, 0.02, 0.98)
-        rate = weighted_mean(y, weights) / (1 - zeros)
+        rate = jnp.where(jnp.any(y > 0), weighted_mean(y, weights) / (1 - zeros), 1e-6)
         return jnp.log(jnp.stack([rate, zeros / (1 - zeros)])), {}
