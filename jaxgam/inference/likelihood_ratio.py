@@ -23,13 +23,14 @@ from jaxgam.linalg.arrays import namespace, replaced_if
 WALD_SLACK = 1.1
 # A statistic is left as it is above this, plus a multiple of the largest squared Pearson residual.
 DECISIVE, DECISIVE_RESIDUALS = 100.0, 4.0
-SHORTER_STEPS = 0.5, 0.2  # of the way to a curve's one-step estimate, which may overshoot
+# A ratio below this share of its statistic may come of a step that overshot, so these are tried.
+OVERSHOT, SHORTER_STEPS = 0.85, (0.5, 0.2)
 
 
 class Likelihood(NamedTuple):
     """The log-likelihood about a fit."""
 
-    # From changes in the coefficients and parameters, a row each, to their `remainder`s.
+    # From changes in the coefficients and parameters, a row each, to `remainder_about` each.
     remainders: Callable[[Array], Array]
     decisive: Array  # a statistic above this cannot be the work of a few rows
     wald_slack: float
@@ -51,10 +52,10 @@ def about_fit(
     return Likelihood(remainders, DECISIVE + DECISIVE_RESIDUALS * squared_pearson, slack)
 
 
-def remainder(
-    family: Family, data: Data, eta: Array, theta: Array, eta_change: Array, theta_change: Array
-) -> Array:
-    """The deviance after a change, less its value and first-order term at the fit; in JAX.
+def remainder_about(
+    family: Family, data: Data, eta: Array, theta: Array
+) -> Callable[[Array, Array], Array]:
+    """From changes in eta and theta to the deviance, less its value and slope at the fit; in JAX.
 
     It is infinite if the change leaves the support.
     """
@@ -62,9 +63,15 @@ def remainder(
     def deviances(eta: Array, theta: Array) -> Array:
         return family.loss(data, eta, family.unflatten(theta))
 
-    at_fit, slope = jax.jvp(deviances, (eta, theta), (eta_change, theta_change))
-    total = jnp.sum(deviances(eta + eta_change, theta + theta_change) - at_fit - slope)
-    return jnp.where(jnp.isnan(total), jnp.inf, total)
+    at_fit, pull_back = jax.vjp(deviances, eta, theta)
+    eta_slope, theta_slope = pull_back(jnp.ones_like(at_fit))
+
+    def remainder(eta_change: Array, theta_change: Array) -> Array:
+        rise = jnp.sum(deviances(eta + eta_change, theta + theta_change) - at_fit)
+        total = rise - jnp.sum(eta_slope * eta_change) - theta_slope @ theta_change
+        return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+    return remainder
 
 
 def profile_deviance(
@@ -144,7 +151,7 @@ def smooth_bounded(
             return bounded(statistics, nulls - least, null_means)
 
         first = bounded(statistics, nulls - whole_steps, null_means)
-        return replaced_if(xp.any(first < statistics), first, with_shorter_steps)
+        return replaced_if(xp.any(first < OVERSHOT * statistics), first, with_shorter_steps)
 
     excess = xp.max(statistics - null_means, 1)
     in_doubt = xp.any((excess > 0) & (excess < likelihood.decisive))

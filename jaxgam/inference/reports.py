@@ -232,12 +232,13 @@ def _fit_context(member: _Member, is_random: Array | None) -> term_tests.FitCont
         problem, point = set_up(design, family, inputs)
         fit = family, problem.data, member.eta, point.theta
 
-        def remainder(change: Array) -> Array:
-            of_coef, of_theta = jnp.split(change, [design.free.size])
-            return likelihood_ratio.remainder(*fit, design.evaluate(of_coef), of_theta)
+        def remainders(changes: Array) -> Array:
+            remainder = likelihood_ratio.remainder_about(*fit)
+            parts = jnp.split(changes, [design.free.size], 1)
+            return lax.map(lambda each: remainder(design.evaluate(each[0]), each[1]), parts)
 
         score = family.expand(*fit[1:], held=True).score
-        likelihood = likelihood_ratio.about_fit(family, whole, score, partial(lax.map, remainder))
+        likelihood = likelihood_ratio.about_fit(family, whole, score, remainders)
     return term_tests.FitContext(
         member.lam[:, None] * design.penalty * design.free,
         whole.scale,

@@ -94,6 +94,7 @@ def satterthwaite_df(fit: FitContext, penalties: Array, directions: Array, weigh
     tested combination. A random term's penalty on that change is its share of the combination's
     variance. So a factor that varies only between 12 subjects has about 10 df.
     """
+    assert fit.variance_errors is not None
     xp = namespace(directions, weights)
     each_share = directions[:, : penalties.shape[1]] ** 2 @ penalties.T
     shares = weights @ each_share / weights.sum(-1)[..., None]

@@ -141,9 +141,9 @@ def _has_dependent_rows(study: Study) -> bool:
 
 def _differ_in_given_smoothness(first: Study, second: Study) -> bool:
     """Whether the data choose the same lams in both, and some given lam or df differs."""
-    given = [np.append(study.model.lam, study.model.targets) for study in (first, second)]
+    given, other = (np.append(study.model.lam, study.model.targets) for study in (first, second))
     same_chosen = np.array_equal(first.model.chosen, second.model.chosen)
-    return same_chosen and not np.array_equal(*given, equal_nan=True)  # type: ignore[call-arg]
+    return same_chosen and not np.array_equal(given, other, equal_nan=True)
 
 
 def _errors(study: Study) -> tuple[tuple[str, ...], float | None] | None:

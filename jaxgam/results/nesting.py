@@ -42,14 +42,12 @@ def lies_within(small: Study, large: Study) -> bool:
     if small.model.n_predictors != large.model.n_predictors:
         return False
     for term in small.model.terms:
-        if _is_covered(term, small, large):
-            continue
-        if has_curves(term) or not _spans(
-            large, _unpenalized(term, small.rows.table), term.predictor
-        ):
+        if _is_lacking(term, small, large) and not _is_covered(term, small, large):
             return False
     shifts = small.offset(small.rows.table) - large.offset(large.rows.table)
-    return all(_spans(large, shift[:, None], k) for k, shift in enumerate(shifts))
+    return all(
+        not shift.any() or _spans(large, shift[:, None], k) for k, shift in enumerate(shifts)
+    )
 
 
 def encompassing(small: Study, large: Study, small_lam: np.ndarray) -> Study:
@@ -73,6 +71,8 @@ def restriction(small: Study, large: Study) -> Restriction:
     for predictor, aliasing in enumerate(model.aliasing):
         terms = [term for term in small.model.terms if term.predictor == predictor]
         allowed = np.hstack([_unpenalized(term, small.rows.table) for term in terms])
+        if not terms[0].inputs:  # uncentred, a column of timestamps would pass for the intercept
+            allowed[:, 1:] -= allowed[:, 1:].mean(axis=0)
         triangle = _triangle(large, allowed, predictor)
         of_large, of_small = np.split(triangle[: len(aliasing.kept)], [len(aliasing.kept)], axis=1)
         lengths = np.linalg.norm(of_small, axis=0)
@@ -93,9 +93,13 @@ def restriction(small: Study, large: Study) -> Restriction:
 
 
 def _is_lacking(term: Term, small: Study, large: Study) -> bool:
-    if has_curves(term):
-        return counterpart(term, large) is None
-    return not _spans(large, _unpenalized(term, small.rows.table), term.predictor)
+    """Whether the larger model neither has a term nor spans it."""
+    twin = counterpart(term, large)
+    is_shared = twin is not None and term.columns == large.model.terms[twin].columns
+    if is_shared and _has_same_values(term, small, large):
+        return False
+    columns = _unpenalized(term, small.rows.table)
+    return has_curves(term) or not _spans(large, columns, term.predictor)
 
 
 def _is_covered(term: Term, small: Study, large: Study) -> bool:

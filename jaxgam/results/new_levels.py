@@ -19,6 +19,7 @@ from jaxgam.formula.variables import Table
 from jaxgam.results.analysis import Analysis
 
 REACH = 5.0  # standard deviations on each side, over which a new level's effect is integrated
+FARTHEST = 8.0  # standard deviations, of a drawn effect; a t on few df would overflow a log link
 FEWEST_NODES, MOST_NODES, MOST_JOINT_NODES = 15, 255, 4096
 NODES_PER_RATIO = 7  # keeps the trapezoid rule's error near 1e-4
 
@@ -40,7 +41,8 @@ class Variation(NamedTuple):
     def draws(self, count: int, rng: Generator) -> np.ndarray:
         """Effects of shape (K, n, count), from t distributions that allow for that error."""
         df = np.minimum(self.df, 1e6)[..., None]
-        return np.sqrt(self.variance)[..., None] * rng.standard_t(df, (*self.variance.shape, count))
+        standardised = rng.standard_t(df, (*self.variance.shape, count))
+        return np.sqrt(self.variance)[..., None] * standardised.clip(-FARTHEST, FARTHEST)
 
 
 def coefficient_variances(analysis: Analysis, index: int, scale: float) -> np.ndarray:

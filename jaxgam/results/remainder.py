@@ -44,7 +44,7 @@ def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Lik
 
 def _padded_remainder(family: Family, y: Array, weights: Array, fit: Any, change: Any) -> Array:
     data = family.prepare(y, weights)._replace(precision=weights)
-    return likelihood_ratio.remainder(family, data, *fit, *change)
+    return likelihood_ratio.remainder_about(family, data, *fit)(*change)
 
 
 _remainder = quick_jit(_padded_remainder, effort=FEW_SCATTERS)

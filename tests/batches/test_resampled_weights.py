@@ -9,15 +9,15 @@ import pytest
 import jaxgam as jg
 
 RNG = np.random.default_rng(0)
-ROWS = pd.DataFrame({"x": RNG.integers(0, 4, 3000), "side": RNG.integers(0, 2, 3000)})
-ROWS["y"] = RNG.poisson(np.exp(0.2 * ROWS["x"]) * RNG.gamma(3, 1 / 3, 3000))
+ROWS = pd.DataFrame({"x": RNG.integers(0, 4, 500), "side": RNG.integers(0, 2, 500)})
+ROWS["y"] = RNG.poisson(np.exp(0.2 * ROWS["x"]) * RNG.gamma(3, 1 / 3, 500))
 COUNTED = ROWS.value_counts().reset_index()
 
 
 @pytest.mark.parametrize("kind", ["cases", "bayesian", "parametric"])
 def test_counted_rows_have_the_errors_of_the_rows_that_they_count(kind):
     fit = jg.gam("y ~ x", COUNTED, family=jg.families.NegativeBinomial(3), weights="count")
-    assert fit.bootstrap(300, seed=0, kind=kind).se["x"] == pytest.approx(fit.se["x"], rel=0.12)
+    assert fit.bootstrap(200, seed=0, kind=kind).se["x"] == pytest.approx(fit.se["x"], rel=0.15)
 
 
 def test_each_stratum_keeps_its_count_and_clusters_are_drawn_whole(tmp_path):

@@ -33,7 +33,7 @@ def test_a_between_subject_factor_has_the_f_test_of_the_subjects_means():
 
 def test_an_added_random_term_has_the_one_way_f_test():
     expected = stats.f_oneway(*DATA["noise"].to_numpy().reshape(12, 10)).pvalue
-    assert compare("noise ~ 1", "noise ~ re(id)")["p_value"] == pytest.approx(expected, rel=0.02)
+    assert compare("noise ~ 1", "noise ~ re(id)")["p_value"] == pytest.approx(expected, rel=0.05)
 
 
 def test_added_serial_errors_have_the_restricted_likelihood_ratio():

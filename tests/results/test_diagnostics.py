@@ -48,22 +48,24 @@ def test_cooks_distance_is_a_newton_step_without_the_row(family, x64):
     def chances(theta):
         if family == "multinomial":
             return jax.nn.softmax(jnp.c_[0 * X, np.c_[X**0, X] @ theta.reshape(2, 2).T])
-        return jnp.diff(jax.nn.sigmoid(theta[1:] - theta[0] * X[:, None]), prepend=0, append=1)
+        cuts = theta[1] + jnp.array([0, jnp.exp(theta[2])])
+        return jnp.diff(jax.nn.sigmoid(cuts - theta[0] * X[:, None]), prepend=0, append=1)
 
     def logliks(theta):
         return jnp.log(chances(theta)[np.arange(150), CLASSES])
 
-    theta, size = np.append([*fit.coef.values()], fit.params.get("thresholds", [])), len(fit.coef)
+    theta, size = np.array([*fit.coef.values()]), len(fit.coef)
+    if family == "ordinal":
+        first, second = fit.params["thresholds"]
+        theta = np.append(theta, [first, np.log(second - first)])
     scores, curvatures = jax.jit(lambda at: (jax.jacfwd(logliks)(at), jax.hessian(logliks)(at)))(
         theta
     )
     information = -curvatures.sum(0)
     steps = np.linalg.solve(information + curvatures, scores[..., None])[:, :size, 0]
     metric = np.linalg.inv(np.linalg.inv(information)[:size, :size])
-    # The library steps in the logarithms of the thresholds' gaps.
-    tolerance = 1e-5 if family == "multinomial" else 0.01
     expected = np.sum(steps @ metric * steps, 1) / size
-    np.testing.assert_allclose(fit.cooks_distance, expected, tolerance, tolerance / 100)
+    np.testing.assert_allclose(fit.cooks_distance, expected, 1e-5, 1e-9)
     assert fit.leverage.sum() == pytest.approx(size)
     np.testing.assert_allclose(fit.residuals("deviance") ** 2, -2 * logliks(theta), 1e-6)
     np.testing.assert_allclose(fit.residuals("response"), np.eye(3)[CLASSES] - fit.fitted)

@@ -50,10 +50,10 @@ def test_a_new_subject_has_the_variance_between_subjects(gaussian, tmp_path):
 
 
 def test_a_new_subjects_curve_varies_as_the_fitted_curves_do():
-    fit, grid = jg.gam("fanned ~ x + fs(x, id, k=3)", DATA), np.array([0.0, 0.5, 1.0])
+    fit, grid = jg.gam("fanned ~ x + fs(x, id, k=3)", DATA), np.array([0.0, X.mean(), 1.0])
     curves = [fit.predict({"id": [f"s{code}"] * 3, "x": grid}) for code in range(20)]
     band = fit.interval({"id": ["unseen"] * 3, "x": grid}, kind="prediction")
-    assert band.se[1] == pytest.approx(np.std(curves, axis=0)[1], rel=0.15)
+    assert band.se[1] == pytest.approx(np.std(curves, axis=0, ddof=1)[1], rel=0.1)
     assert np.mean(band.se**2) == pytest.approx(np.var(curves, axis=0).mean(), rel=0.3)
 
 
