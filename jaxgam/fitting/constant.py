@@ -1,7 +1,8 @@
 """Finding where a user's likelihood should start: the best model with constant predictors.
 
 A few searches run side by side. Each keeps the best of what `guesses` offers it, round by round,
-and then polishes that with L-BFGS.
+and then polishes that with L-BFGS. A parameter that is squashed, as by a sigmoid or tanh, has no
+slope to come back by from a large guess. If the best point has one there, the searches run again.
 """
 
 from functools import partial
@@ -22,6 +23,20 @@ POLISHING_STEPS = 24
 DOWNHILL = 3  # times the usual step, where the loss curves down
 LONGEST_STEP = 2.0  # in standard deviations of what one row tells
 
+MODEST = 2.0  # so far from its default, a squashed parameter still has a slope
+FLAT = 0.01  # the way back to the default, in standard deviations of what one row tells
+MOST_ATTEMPTS = 3
+
+
+class _Attempt(NamedTuple):
+    """Where the searches ended."""
+
+    count: Array
+    points: Array  # (searches, coordinates)
+    losses: Array
+    squashed: Array  # the coordinates that were found at a flat end, and now get modest guesses
+    again: Array  # the last attempt added to those
+
 
 def started(family: Family, y: Array, weights: Array, offset: Array) -> Family:
     """The family with the best start that is found, if it is a user's and was given none."""
@@ -36,17 +51,34 @@ def started(family: Family, y: Array, weights: Array, offset: Array) -> Family:
 def starting_at(family: Family, point: Any) -> Family:
     base = base_of(family)
     count = len(point) - sum(value.size for value in base.params.values())
-    changes = {"constants": {"start": point[:count]}, "params": base.unflatten(point[count:])}
-    return with_base(family, base.replace(**changes, seeks_start=False))
+    constants, params = {**base.constants, "start": point[:count]}, base.unflatten(point[count:])
+    return with_base(family, base.replace(constants=constants, params=params, seeks_start=False))
 
 
 def constant_models(family: Family, plan: Plan) -> tuple[Array, Array]:
     """Each search's point, and its loss, which is infinite if a row is outside the support."""
 
-    def search(offers: Array) -> tuple[Array, Array]:
+    def search(offers: Array) -> _Polishing:
         return _polish(family, plan, _best_offer(family, plan, offers))
 
-    return jax.vmap(search, 1)(plan.offers)
+    def attempt(last: _Attempt) -> _Attempt:
+        modest = jnp.clip(plan.offers, plan.default - MODEST, plan.default + MODEST)
+        ends = jax.vmap(search, 1)(jnp.where(last.squashed, modest, plan.offers))
+        best = jnp.argmin(ends.loss)
+        distance = jnp.abs(ends.point[best] - plan.default)
+        flat = (distance > MODEST) & (distance * jnp.sqrt(ends.information[best]) < FLAT)
+        kept = jnp.isfinite(ends.loss[best]) | (last.count == 0)
+        points, losses = _where(kept, (ends.point, ends.loss), (last.points, last.losses))
+        again = kept & jnp.any(flat & ~last.squashed) & (last.count + 1 < MOST_ATTEMPTS)
+        return _Attempt(last.count + 1, points, losses, last.squashed | flat, again)
+
+    points = jnp.zeros_like(plan.offers[0, :, 0])
+    no_coordinates = jnp.zeros(plan.default.size, bool)
+    first = _Attempt(
+        jnp.asarray(0), points, points[:, 0] + jnp.inf, no_coordinates, jnp.asarray(True)
+    )
+    last = lax.while_loop(lambda last: last.again, attempt, first)
+    return last.points, last.losses
 
 
 def _logliks(family: Family, plan: Plan, rows: Rows, point: Array) -> tuple[Array, Array]:
@@ -96,13 +128,14 @@ class _Polishing(NamedTuple):
 
     point: Array
     loss: Array
+    information: Array  # the mean squared score of each coordinate
     direction: Array
     unit: Array  # the standard deviations of what one row tells, where the memory began
     failures: Array  # steps that were not kept, since the last that was
     optimiser: Any
 
 
-def _polish(family: Family, plan: Plan, origin: Array) -> tuple[Array, Array]:
+def _polish(family: Family, plan: Plan, origin: Array) -> _Polishing:
     import optax  # which takes a tenth of a second, and only these families need it
 
     rows, optimiser = plan.summary, optax.scale_by_lbfgs(memory_size=6)
@@ -118,20 +151,20 @@ def _polish(family: Family, plan: Plan, origin: Array) -> tuple[Array, Array]:
         # The memory begins again if it has misled twice, or the loss curves down along the step.
         curves_down = (now.unit * slope - now.optimiser.updates) @ now.direction >= 0
         afresh = (now.failures >= 2) | curves_down
-        own_unit = jnp.minimum(lax.rsqrt(rows.shares @ scores**2), 1 + jnp.abs(point))
+        information = rows.shares @ scores**2
+        own_unit = jnp.minimum(lax.rsqrt(information), 1 + jnp.abs(point))
         unit, state = _where(afresh, (own_unit, empty), (now.unit, now.optimiser))
         direction, state = optimiser.update(unit * slope, state, point / unit)
         direction = jnp.where(curves_down, DOWNHILL * direction, direction)
         direction /= jnp.maximum(jnp.linalg.norm(direction) / LONGEST_STEP, 1)
         better = (loss < now.loss) & jnp.isfinite(loss + jnp.sum(direction)) & ~doubtful
-        onward = _Polishing(point, loss, direction, unit, 0 * now.failures, state)
+        onward = _Polishing(point, loss, information, direction, unit, 0 * now.failures, state)
         back = now._replace(direction=now.direction / 3, failures=now.failures + 1)
         return _where(better, onward, back), None
 
     zeros, empty = jnp.zeros_like(origin), optimiser.init(origin)
-    first = _Polishing(origin, jnp.sum(zeros) + jnp.inf, zeros, zeros, jnp.asarray(2), empty)
-    last = lax.scan(step, first, length=POLISHING_STEPS)[0]
-    return last.point, last.loss
+    first = _Polishing(origin, jnp.sum(zeros) + jnp.inf, zeros, zeros, zeros, jnp.asarray(2), empty)
+    return lax.scan(step, first, length=POLISHING_STEPS)[0]
 
 
 def _where(condition: Array, first: Any, second: Any) -> Any:

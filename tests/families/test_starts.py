@@ -184,3 +184,18 @@ def test_bounds_of_zero_and_infinity_give_scipys_maximum():
         jg.gam("cbind(a, b) ~ x", data | {"b": np.nan * X[0] * data["b"]}, family=family)
     with pytest.raises(ValueError, match="not finite"):
         jg.gam("cbind(a, b) ~ x", data, family="binomial")
+
+
+def generalized_poisson(y, eta, raw):
+    rate, excess = jnp.exp(eta), jnp.tanh(raw)
+    return eta + (y - 1) * jnp.log(rate + excess * y) - rate - excess * y
+
+
+@pytest.mark.parametrize("log_mean", [2, 8, 11])
+def test_a_squashed_parameter_does_not_start_at_its_flat_end(log_mean):
+    means = np.exp(log_mean + CURVE)
+    y = np.random.default_rng(0).negative_binomial(means / 3, 1 / 4)  # of variance 4 × the mean
+    family = jg.Family(generalized_poisson, params={"raw": 0.0})
+    fit = jg.gam("y ~ s(x, k=20)", {"x": X, "y": y}, family=family)
+    # Its variance is the mean over (1 − excess)².
+    assert np.tanh(fit.params["raw"]) == pytest.approx(0.5, abs=0.06)
