@@ -10,15 +10,18 @@ from jaxgam.estimation import knots
 from jaxgam.estimation.causes import cause, check_start
 from jaxgam.estimation.first_fit import first_fit
 from jaxgam.estimation.innovations import filter_of
+from jaxgam.estimation.layout import outline_of
 from jaxgam.estimation.outliers import outlier_doubts
 from jaxgam.estimation.plans import Options, eliminated
 from jaxgam.estimation.solution import Solution
 from jaxgam.estimation.stages import run_all
 from jaxgam.estimation.starts import Earlier
-from jaxgam.families.exponential import Binomial
+from jaxgam.families.dispersed import Parametrised
+from jaxgam.families.exponential import Binomial, Linked
 from jaxgam.families.resistant import base_of
 from jaxgam.families.serial import LEAST_DECAY
 from jaxgam.families.two_predictors import ZeroInflatedPoisson
+from jaxgam.fitting.inputs import for_terms, has_constant_response
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.likelihood import with_checked_family
 from jaxgam.formula.study import Study, with_bases, with_dense_splines
@@ -30,8 +33,9 @@ KNOT_ROUNDS = 4  # enough to double from the fewest knots to the most
 
 
 def prepared(study: Study, options: Options) -> Study:
-    """The study with a user's likelihood checked, and with the bases that its solver needs."""
+    """The study with its family checked and ready for its terms, and the bases for its solver."""
     study = with_checked_family(study, options.dtype)
+    study = replace(study, family=for_terms(study.family, outline_of(study.model)))
     banded = eliminated(study, options) if options.dtype == "float64" else None
     study = with_dense_splines(study, banded, exact=study.family.serial)
     for term in study.model.terms:
@@ -70,7 +74,8 @@ def report_doubts(study: Study, solution: Solution) -> None:
     """Raise if the fit could not start, and warn of anything else that is wrong with it."""
     check_start(study, solution)
     if not solved(solution.status):
-        reason = cause(study, solution) or _advice(study, solution.status)
+        reason = _constant_response(study) or cause(study, solution)
+        reason = reason or _advice(study, solution.status)
         warn(f"The fit did not converge in {solution.n_iter} iterations. {reason}")
     elif doubt := no_optimum(study, solution):
         warn(doubt)
@@ -88,19 +93,34 @@ def _advice(study: Study, status: Status) -> str:
     return status.message
 
 
+def _constant_response(study: Study) -> str | None:
+    """A warning, if the response is one value and the likelihood has no optimum for that reason."""
+    (table, y, _), family = study.rows, base_of(study.family)
+    if y.ndim > 1 or np.ptp(y) > 0:
+        return None
+    has_edge = family.separable or (isinstance(family, Linked) and family.has_edge)
+    if has_edge and (y[0] == 0 or (y[0] == 1 and isinstance(family, Binomial))):
+        return (
+            f"The response is {y[0]:g} in every row, so the likelihood has no optimum and "
+            "the data say nothing of the terms. Predictions are finite, and near that value."
+        )
+    estimates_spread = isinstance(family, Parametrised) and family.params
+    if estimates_spread and has_constant_response(family, y, study.offset(table)[0]):
+        return (
+            f"The response is {y[0]:g} in every row, so the likelihood is best with no dispersion "
+            "at all. Predictions are that value, but the family's parameters, the standard errors "
+            "and the tests mean nothing."
+        )
+    return None
+
+
 def no_optimum(study: Study, solution: Solution) -> str | None:
     """Why the likelihood alone has no optimum, if it has none."""
-    y = study.rows.y
-    if study.family.separable and y.ndim == 1 and np.ptp(y) == 0:
-        edge = y[0] == 0 or (y[0] == 1 and isinstance(base_of(study.family), Binomial))
-        if edge:
-            return (
-                f"The response is {y[0]:g} in every row, so the likelihood has no optimum and "
-                "the data say nothing of the terms. Predictions are finite, and near that value."
-            )
+    if constant := _constant_response(study):
+        return constant
     if study.family.serial and solution.theta.size:
         fresh = filter_of(study, solution.params).unit
-        if fresh < max(LEAST_FRESH / len(y), 4 * LEAST_DECAY):
+        if fresh < max(LEAST_FRESH / len(study.rows.y), 4 * LEAST_DECAY):
             return (
                 "rho ran to the end of its range, so the errors wander like a random walk. The "
                 "data then cannot tell the level of the fit, and its bands are arbitrarily wide. "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgam.bases.piecewise import PiecewiseBasis
-from jaxgam.bases.random import RandomLevels
+from jaxgam.bases.random import ByLevel, RandomLevels
 from jaxgam.estimation.large import without_large
 from jaxgam.estimation.stacks import (
     Placed,
@@ -18,7 +18,7 @@ from jaxgam.estimation.stacks import (
     tabled,
 )
 from jaxgam.families.base import Family
-from jaxgam.fitting.design import Design
+from jaxgam.fitting.design import Design, Outline
 from jaxgam.fitting.inputs import Inputs, Start, make_inputs
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
@@ -161,8 +161,16 @@ def lay_out(
         has_df=any(not np.isnan(term.df) for term in model.terms),
         binned=direct and not dense and large is None and rows >= sizes.BINNED_ROWS,
         lone=_is_lone(model) and has_intercept,
+        outline=outline_of(model) if family is None else None,
     )
     return Layout(model, design, source, large, 0 if large is None else len(parts[-1].source))
+
+
+def outline_of(model: Model) -> Outline:
+    """What a family must know of a model's terms."""
+    predictors = [term.predictor for term in model.terms if term.inputs]
+    n_terms = int(np.bincount(predictors, minlength=1).max())
+    return Outline(n_terms, any(isinstance(term.basis, ByLevel) for term in model.terms))
 
 
 def bare_layout(model: Model, family: Family) -> Layout:

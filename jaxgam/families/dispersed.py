@@ -15,6 +15,7 @@ from jaxgam.families.links import LinkLike
 from jaxgam.linalg.logarithm import log, log1p
 
 MAX_THETA = 1e6  # here a negative binomial is a Poisson, for any count that is likely to be met
+CONSTANT_SPREAD = 1e-3  # as a share of its value, the spread that a constant response is given
 _PAIR_SHIFTS = (0, 6, 10, 12)  # (x + j)(x + 7 − j) is x (x + 7) plus these
 
 
@@ -67,6 +68,11 @@ def _log_rise(x: Array, step: Array) -> Array:
 def _capped(raw: Array, cap: float) -> Array:
     """``exp(raw)``, levelling off at a cap, so that running to infinity still converges."""
     return 1 / (jnp.exp(-raw) + 1 / cap)
+
+
+def _deviations(y: Array, mean: Array, size: Array) -> Array:
+    """``y − mean``; or for a constant y, which would give a dispersion of 0, a share of a size."""
+    return jnp.where(jnp.ptp(y) > 0, y - mean, CONSTANT_SPREAD * size)
 
 
 class Parametrised(Linked):
@@ -242,8 +248,9 @@ class Tweedie(Dispersed):
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = self.interior(weighted_mean(y, weights))
-        phi = weighted_mean((y - mean) ** 2, weights) / mean ** self.constants.get("power", 1.5)
-        params = {**self.params, "raw_phi": jnp.log(phi / 2)}
+        variance = weighted_mean(_deviations(y, mean, mean) ** 2, weights)
+        phi = jnp.where(jnp.any(y > 0), variance / mean ** self.constants.get("power", 1.5) / 2, 1)
+        params = {**self.params, "raw_phi": jnp.log(phi)}
         return self.link(mean), self._at_typical_weight(params, weights)
 
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
@@ -316,12 +323,17 @@ class Beta(Parametrised):
         a, b = self._ab(eta, params)
         return ((a + b) * jax.grad(self.mean)(eta)) ** 2 * (polygamma(1, a) + polygamma(1, b))
 
+    def variance(self, eta: Array, **params: Array) -> Array:
+        a, b = self._ab(eta, params)
+        return a * b / ((a + b) ** 2 * (a + b + 1))
+
     def supports(self, y: np.ndarray) -> np.ndarray:
         return (y > 0) & (y < 1)
 
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = weighted_mean(y, weights)
-        ratio = mean * (1 - mean) / weighted_mean((y - mean) ** 2, weights)
+        most = mean * (1 - mean)
+        ratio = most / weighted_mean(_deviations(y, mean, most) ** 2, weights)
         return self.link(mean), {"raw_precision": jnp.log(ratio)}
 
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:
@@ -369,9 +381,14 @@ class StudentT(Dispersed):
             (shape["df"] + 1) / (shape["df"] + 3) * (jax.grad(self.mean)(eta) / shape["sigma"]) ** 2
         )
 
+    def variance(self, eta: Array, **params: Array) -> Array:
+        shape = self.shape(params)
+        return jnp.where(shape["df"] > 2, shape["sigma"] ** 2 / (1 - 2 / shape["df"]), jnp.inf)
+
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         mean = weighted_mean(y, weights)
-        params = {**self.params, "raw_sigma": jnp.log(weighted_mean(jnp.abs(y - mean), weights))}
+        deviations = _deviations(y, mean, jnp.where(mean == 0, 1, mean))
+        params = {**self.params, "raw_sigma": jnp.log(weighted_mean(jnp.abs(deviations), weights))}
         return self.link(mean), self._at_typical_weight(params, weights)
 
     def sample(self, key: Array, eta: Array, weight: Array, scale: Array, **params: Array) -> Array:

@@ -7,6 +7,13 @@ sets its three numbers anew from the residuals:
     a       the level, moved to undo the bias that rounding brings
     gain    so that the information is a sample quantile's, ``f² / (level (1 − level))`` a row
             for a density f. REML and the covariance then apply unchanged.
+
+Random effects leave only a few rows to each degree of freedom, and those rows draw the fit to
+themselves. The family then knows the rows' mean leverage, and allows for it in all three numbers:
+
+    width   grows with the degrees of freedom, so that every row of a group tells of its effect
+    a       holds the level among the leave-one-out residuals
+    gain    is the sandwich's, the loss's mean curvature over the variance of its slope
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +35,7 @@ from jaxgam.families.base import (
     weighted_mean,
 )
 from jaxgam.families.links import softplus
-from jaxgam.families.resistant import weighted_quantile
+from jaxgam.families.resistant import LEVERAGE, holding_leverage, weighted_quantile
 
 # A wider corner flattens the fit where the spread varies with x. A narrower one has too few rows
 # in it for the loop to settle.
@@ -42,11 +49,14 @@ NARROW_ROWS = 30  # this sees how thin a long tail is
 WIDE_ROWS = 100  # a fit draws about a row to itself for each df, and those cannot fill this
 SECOND_ROW = 1.5  # the middle of the second residual, in rows: the most extreme may be wild
 WIDEST_WINDOW = 0.75  # the share of the rows, when they are few; it leaves out the extremes
+NORMAL_QUARTILES = 1.349  # the distance between them, in standard deviations
 BLUR = 0.5  # standard errors on each side, over which a quantile of the residuals is averaged
 
 # A fit with p df leaves about (level − 1/2) p / n fewer new rows below it than rows of its own.
-# A family does not see p, so it allows for a value between a line's and a curve's.
+# Without random effects, p is taken to be between a line's and a curve's.
 ASSUMED_DF = 3
+FIRST_LEVERAGE = 0.2  # with them, p / n is found by the fit, starting from this
+LEAST_NOISE = 0.1  # in widths: residuals that are all alike must not give infinite information
 
 GAP_SHARE = 0.1  # a tie's gap reaches past this share of rows, as the very next may be close
 FLAT_GAP = 1e-3  # the share of the gap that a flat fit keeps, and needs in order to leave a tie
@@ -84,7 +94,7 @@ class _Tail(NamedTuple):
         edges = jnp.pad(jnp.cumsum(weights), (1, 0)) / jnp.sum(weights)
         return cls(values, edges, rows, jnp.minimum(level, 1 - level), sign)
 
-    def quantile(self, share: Array) -> Array:
+    def quantile(self, share: Array | float) -> Array:
         """The mean of the values about a share. It moves smoothly, so that the loop can settle."""
         error = jnp.sqrt(share * (1 - share) / self.rows)
         short_of_extreme = jnp.minimum(BLUR * error, share - 1 / self.rows)
@@ -96,6 +106,16 @@ class _Tail(NamedTuple):
         """The standard deviation of the normal that is as dense as the residuals near the level."""
         return jnp.maximum(self._spread_over(NARROW_ROWS), self._spread_over(WIDE_ROWS))
 
+    def spread_of_new_rows(self, leverage: Array) -> Array:
+        """The `spread` of new rows about a fit whose own rows have this mean leverage.
+
+        A fit presses its own rows' tail flat. That of new rows is at least as wide as the fit's
+        error, which the quartiles tell.
+        """
+        quartiles = self.quantile(0.75) - self.quantile(0.25)
+        error = jnp.sqrt(leverage) * quartiles / NORMAL_QUARTILES
+        return jnp.maximum(self.spread(), error) / (1 - leverage)
+
     def _spread_over(self, rows: int) -> Array:
         score, least = ndtri(self.share), jnp.minimum(rows / self.rows, WIDEST_WINDOW)
         outer = jnp.maximum(ndtr(score - WINDOW), SECOND_ROW / self.rows)
@@ -104,12 +124,13 @@ class _Tail(NamedTuple):
         distance = jnp.abs(self.quantile(inner) - self.quantile(outer))
         return distance / (ndtri(inner) - ndtri(outer))
 
-    def target(self, spread: Array) -> Array:
+    def target(self, spread: Array, df: float) -> Array:
         """The residual that the fit must pass through to hold its level on new rows.
 
+        ``df`` is that of the fit which left these residuals, and is 0 if it did not see their rows.
         A level beyond the second residual is reached from there, as if the tail were normal.
         """
-        optimism = (0.5 - self.share) * ASSUMED_DF / self.rows
+        optimism = (0.5 - self.share) * df / self.rows
         second = jnp.minimum(SECOND_ROW / self.rows, 0.5)
         beyond = spread * jnp.maximum(ndtri(second) - ndtri(self.share), 0)
         return self.sign * (self.quantile(jnp.maximum(self.share - optimism, second)) - beyond)
@@ -191,13 +212,37 @@ def _gain(curvature: Array, spread: Array, level: Array) -> Array:
     return density / curvature * density / (level * (1 - level))
 
 
+def _slopes(residuals: Array, weights: Array, width: Array) -> Array:
+    """The rounded loss's slope in each row, less their mean."""
+    above = lax.logistic(residuals / width)
+    return above - weighted_mean(above, weights)
+
+
+def _left_out(residuals: Array, weights: Array, width: Array, odds: Array) -> Array:
+    """Each row's residual from the fit without it, by one Newton step.
+
+    ``odds`` is ``h / (1 − h)`` for the row's leverage h.
+    """
+    bends = lax.logistic(residuals / width) * lax.logistic(-residuals / width)
+    # Far from the fit there is no curvature, and the step would have no bound.
+    bend = jnp.maximum(weighted_mean(bends, weights), 1 / jnp.sum(weights > 0))
+    return residuals + odds * width * _slopes(residuals, weights, width) / bend
+
+
+def _sandwich_gain(curvature: Array, slopes: Array, weights: Array, width: Array) -> Array:
+    """The factor that makes the loss's mean curvature equal to the variance of its slope."""
+    least = (LEAST_NOISE * width * curvature) ** 2
+    return curvature / jnp.maximum(weighted_mean(slopes**2, weights), least)
+
+
 class Quantile(Family):
     """The quantile of y at ``level``, by the pinball loss with its corner rounded.
 
     The corner's width is ``rounding × √(10 / m)`` times the residuals' spread near the
     level, where ``m = 4 n level (1 − level)``. The bias that this brings is taken out on
     average. A narrower corner leaves less of it where the spread varies with x, but has more
-    variance, and takes more iterations.
+    variance, and takes more iterations. With ``re`` or ``fs`` terms, m is divided by the
+    fit's effective degrees of freedom.
     """
 
     name = "quantile"
@@ -219,6 +264,13 @@ class Quantile(Family):
         require_numbers(y, levels, label, self.name)
         return self, y, weights
 
+    def with_leverage(self, needed: bool) -> "Quantile":
+        """The family with or without the rows' mean leverage as its parameter."""
+        return self.replace(params={LEVERAGE: floats(FIRST_LEVERAGE)} if needed else {})
+
+    def report(self, params: Params) -> Params:
+        return {}
+
     def describe(self) -> str:
         return f"quantile {self.constants['level']:g}"
 
@@ -228,7 +280,7 @@ class Quantile(Family):
     def start(self, y: Array, weights: Array) -> tuple[Any, Params]:
         second = jnp.minimum(SECOND_ROW / jnp.sum(weights > 0), 0.5)
         level = jnp.clip(self.constants["level"], second, 1 - second)
-        return weighted_quantile(y, weights, level), {}
+        return weighted_quantile(y, weights, level), self.params
 
     def prepare(self, y: Array, weights: Array) -> Data:
         gaps = _gaps(lax.stop_gradient(y), weights > 0)
@@ -247,10 +299,15 @@ class Quantile(Family):
         level = jnp.asarray(self.constants["level"], eta.dtype)
         precision = weighted_mean(data.precision, weights)
         tail = _Tail.of(residuals, weights, jnp.sum(weights) / precision, level)
-        spread = tail.spread()
-        target = tail.target(spread)
+        leverage: Any = theta[0] if self.params else 0.0
+        spread = tail.spread_of_new_rows(leverage) if self.params else tail.spread()
+        target = tail.target(spread, ASSUMED_DF)
         ties = _ties_near(residuals - target, fitted, data.extra.gaps, weights)
-        width = _resolvable(self._width(tail, spread, ties), fitted, weights)
+        width = _resolvable(self._width(tail, spread, ties, leverage), fitted, weights)
+        if self.params:
+            odds = leverage / (1 - leverage) * data.precision / precision
+            left_out = _left_out(residuals, weights, width, odds)
+            target = _Tail.of(left_out, weights, tail.rows, level).target(spread, 0)
 
         lowest, highest = target - ties.slack, target + ties.slack
         unbiased = jnp.clip(
@@ -262,14 +319,18 @@ class Quantile(Family):
         # The curvature is taken where the fit is heading: where it stands there may be no rows.
         heading = jnp.clip(0, lowest, highest)
         curvatures, typical = _curvatures(residuals - heading, weights, width, level)
-        gain = _gain(typical, spread, level) / precision
+        if self.params:
+            slopes = _slopes(residuals - heading, weights, width)
+            gain = (1 - leverage) * _sandwich_gain(typical, slopes, weights, width) / precision
+        else:
+            gain = _gain(typical, spread, level) / precision
         working = gain * weights * curvatures
         corner = _Corner(data.extra.gaps, width, unbiased, gain, working[None, None])
         return data._replace(extra=corner)
 
-    def _width(self, tail: _Tail, spread: Array, ties: _Ties) -> Array:
+    def _width(self, tail: _Tail, spread: Array, ties: _Ties, leverage: Array) -> Array:
         # A share in a tail is known as precisely, for its size, as a half is from fewer rows.
-        rows = 4 * tail.share * (1 - tail.share) * tail.rows
+        rows = 4 * tail.share * (1 - tail.share) * tail.rows / jnp.maximum(leverage * tail.rows, 1)
         untied = (REFERENCE_ROWS / rows) ** NARROWING * spread
         tied = (TIED_REFERENCE_ROWS / tail.rows) ** TIED_NARROWING * ties.gap
         return self.constants["rounding"] * jnp.maximum(untied, tied)
@@ -277,4 +338,5 @@ class Quantile(Family):
     def expand(
         self, data: Data, eta: Array, theta: Array, expected: bool = False, held: bool = False
     ) -> Expansion:
-        return super().expand(data, eta, theta, held=held)._replace(weights=data.extra.weights)
+        expansion = super().expand(data, eta, theta, held=True)
+        return holding_leverage(expansion, theta)._replace(weights=data.extra.weights)

@@ -27,6 +27,15 @@ from jaxgam.families.functions import UserFunction
 from jaxgam.families.names import FamilyLike, as_family
 
 MAD = 0.6745  # the median of |z|, rounded as in R's rlm
+# Random effects fit their rows closely, so a loss that is scaled by the residuals must allow for
+# the rows' mean leverage. It is held as a parameter of this name, which the fit keeps up to date.
+LEVERAGE = "mean leverage"
+FIRST_LEVERAGE = 0.95  # so a robust fit starts from a large scale, as a fit by least squares
+
+
+def holding_leverage(expansion: Expansion, theta: Array) -> Expansion:
+    """The expansion with an equation that holds the leverage still, since no loss estimates it."""
+    return expansion._replace(param_score=lax.stop_gradient(theta) - theta)
 
 
 def weighted_quantile(values: Array, weights: Array, level: Any) -> Array:
@@ -74,7 +83,8 @@ class Robust(Family):
 
     Args:
         family: as in `gam`. If it has a scale, φ is the squared median absolute deviance
-            residual over 0.6745²; otherwise φ is 1.
+            residual over 0.6745²; otherwise φ is 1. With ``re`` or ``fs`` terms, it is also
+            divided by ``1 − edf / n``.
         k: where damping starts (1.345) or, for the bisquare, is total (4.685).
         rho: ``"huber"``, ``"bisquare"``, or your own ``rho(r)`` of the scaled residual, in
             `jax.numpy`. It should be even, and like ``r² / 2`` near 0.
@@ -124,6 +134,14 @@ class Robust(Family):
         name, predictors = f"robust {base.name}", base.predictors or 1
         return self.replace(**copied, constants=constants, name=name, predictors=predictors)
 
+    def with_leverage(self, needed: bool) -> "Robust":
+        """The family with or without the rows' mean leverage, if it has a scale to correct."""
+        if not self.has_scale:
+            return self
+        return self.around(
+            self.base.replace(params={LEVERAGE: floats(FIRST_LEVERAGE)} if needed else {})
+        )
+
     def adapt(
         self, y: np.ndarray, weights: np.ndarray, levels: tuple[str, ...], label: str
     ) -> tuple[Family, np.ndarray, np.ndarray]:
@@ -163,7 +181,7 @@ class Robust(Family):
         return self.base.shifted(params, shift)
 
     def report(self, params: Params) -> Params:
-        return self.base.report(params)
+        return {} if LEVERAGE in params else self.base.report(params)
 
     def describe(self) -> str:
         rho = f"{self.rho}, k={self.constants['k']:g}" if self.rho in _RHO else "your own rho"
@@ -207,7 +225,7 @@ class Robust(Family):
 
     def loss(self, data: Data, eta: Array, params: Params) -> Array:
         rows = self.deviances(data, eta, params)
-        if params:
+        if self.report(params):
             rows -= (
                 2 * self.repeats(data.weights, data.precision) * self._rows(data, eta, params)[1]
             )
@@ -226,7 +244,8 @@ class Robust(Family):
         state = _Damping(self._best(data, eta, params), 1.0, 1.0, 0.0)
         if self.has_scale:
             size = jnp.sqrt(jnp.abs(self._rows(data._replace(extra=state), eta, params)[0]))
-            state = state._replace(scale=robust_scale(size, counts, 1e-6) ** 2)
+            scale = robust_scale(size, counts, 1e-6) ** 2 / (1 - params.get(LEVERAGE, 0))
+            state = state._replace(scale=scale)
         data = data._replace(extra=state)
         counted = isinstance(self.base, Binomial | Poisson) and not self.has_scale
         state = (self._by_model if counted else self._by_residuals)(data, eta, theta)
@@ -289,7 +308,10 @@ class Robust(Family):
     def expand(
         self, data: Data, eta: Array, theta: Array, expected: bool = False, held: bool = False
     ) -> Expansion:
-        local = super().expand(data, eta, theta, held=held)
+        if LEVERAGE in self.params:
+            local = holding_leverage(super().expand(data, eta, theta, held=True), theta)
+        else:
+            local = super().expand(data, eta, theta, held=held)
         return local._replace(weights=data.extra.weights, cross=jnp.zeros_like(local.cross))
 
 

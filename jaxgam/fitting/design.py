@@ -76,6 +76,13 @@ class Filling(NamedTuple):
     lam_unit: Array
 
 
+class Outline(NamedTuple):
+    """What a family must know of the terms that it is fitted with."""
+
+    n_terms: int  # of the predictor that has most, without its intercept
+    has_random_effects: bool
+
+
 @pytree
 class Design:
     """The terms of a model, ready for `local_scoring`. Make one with `jaxgam.design`.
@@ -99,6 +106,7 @@ class Design:
     binned: bool = static(default=False)  # cross products between terms use narrow bins
     lone: bool = static(default=False)  # one smoother with no penalty is the whole fit
     copies: Array | None = None  # (p,): see `repeated`
+    outline: Outline | None = static(default=None)  # for a design that is made without a family
 
     @property
     def large(self) -> Sparse | None:

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgam.families.base import Family
+from jaxgam.families.dispersed import Parametrised
+from jaxgam.families.quantile import Quantile
+from jaxgam.families.resistant import Robust, base_of
 from jaxgam.families.serial import Series
 from jaxgam.fitting import separation
-from jaxgam.fitting.design import Design
+from jaxgam.fitting.design import Design, Outline
 from jaxgam.fitting.state import Point, Problem
 from jaxgam.runtime.devices import row_at
 
@@ -38,6 +41,16 @@ class Inputs(NamedTuple):
     separated: Values  # whether to begin with the weak prior, as a related fit needed it
     valid: Array | None = None  # the rows whose y and offset are sound; else those with weight
     series: Series | None = None  # for a serial family
+
+
+def for_terms(family: Family, outline: Outline) -> Family:
+    """The family, with the constants and parameters that depend on the model's terms.
+
+    They are saved with it, so a fit's covariance and refits use those that it was made with.
+    """
+    if isinstance(family, Quantile | Robust):
+        family = family.with_leverage(outline.has_random_effects)
+    return separation.with_prior_rows(family, outline.n_terms) if family.separable else family
 
 
 def make_inputs(
@@ -89,7 +102,19 @@ def set_up(design: Design, family: Family, inputs: Inputs) -> tuple[Problem, Poi
     origin = level[:, None] + offset
     informed = inputs.warm | (family.quadratic and design.solver == "direct") | family.serial
     problem = Problem(design, family, data, is_open, inputs.observations, origin, informed)
+    if family.params and isinstance(base_of(family), Parametrised):
+        is_constant = has_constant_response(
+            family, y, jnp.where(valid, offset[0], offset[0, first])
+        )
+        problem = problem._replace(constant_response=is_constant)
     return problem, Point(coef, theta, lam, design.evaluate(coef) + offset)
+
+
+def has_constant_response(family: Family, y: Values, offset: Values) -> Values:
+    """Whether y is one value, at which the likelihood has no optimum; in JAX or NumPy."""
+    all_zeros = family.separable & (y.max() == 0)
+    fits_exactly = (y.max() == y.min()) & (offset.max() == offset.min())
+    return all_zeros if family.discrete else all_zeros | fits_exactly
 
 
 def refreshed(problem: Problem, point: Point, separated: Values | None) -> Problem:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.families.base import Expansion, Family, by_row
-from jaxgam.fitting import saddles, safeguards, separation
+from jaxgam.fitting import leverage, saddles, safeguards, separation
 from jaxgam.fitting.backfit import Backfit
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.direct import Direct
@@ -121,7 +121,7 @@ def _iterate(problem: Problem, solver: Solver, settings: Settings, loop: _Loop) 
     expansion, may_retry = safeguards.curvature(problem, solver, settings, exact, loop.progress)
     working = working_model(problem, loop, expansion)
 
-    step = additive_fit(problem, solver, loop, working)
+    step = additive_fit(problem, solver, settings, loop, working)
     is_solved = equations_solved(problem, solver, settings, working, step)
     length = step_length(problem, solver, loop.point, working, step)
 
@@ -162,9 +162,12 @@ def working_model(problem: Problem, loop: _Loop, expansion: Expansion) -> Workin
     return WorkingModel(expansion, deviance, scale, floor, trusted, loop.iteration)
 
 
-def additive_fit(problem: Problem, solver: Solver, loop: _Loop, working: WorkingModel) -> Step:
+def additive_fit(
+    problem: Problem, solver: Solver, settings: Settings, loop: _Loop, working: WorkingModel
+) -> Step:
     """The change that fitting the terms to the working response asks for: equations (6)–(8)."""
     step = solver.step(problem, loop.point, working, loop.memory)
+    step = leverage.updated(problem, settings, loop.point, working, step)
     return separation.along_step(problem, loop.point.eta, step)
 
 
@@ -217,6 +220,7 @@ def equations_solved(
     """
     design = problem.design
     loose = settings.loose or design.binned or design.may_cycle or design.has_bands
+    loose = loose or leverage.is_tracked(problem.family)  # a level far from its rows moves slowly
     least = max(solver.tolerance, LOOSE_TOLERANCE if loose else 0)
     if problem.family.serial:  # near a correlation of 1, REML's slope loses digits
         least = max(least, SERIAL_TOLERANCE)

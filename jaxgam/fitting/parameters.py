@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgam.families.base import Expansion
-from jaxgam.fitting import selection
+from jaxgam.fitting import selection, separation
 from jaxgam.fitting.state import Point, Problem
 from jaxgam.linalg import dense
 
@@ -19,6 +19,7 @@ LEAST_BEND = 1.0  # of the deviance in it, where Newton's step would otherwise b
 LIMIT_SHARE, LIMIT_GAIN = 0.04, 2e-3  # so long a step, for so little deviance, is towards a limit
 PARAM_SHARE = 0.25  # of its size, by which one that is too large to be a logarithm may move
 MOST_TILT = 10  # of the deviance, that a step of a user's parameters may give up for the tilt
+MOST_SEPARATED_SHIFT = 0.25  # about the most that REML moves a parameter, under the weak prior
 BINNED_SLACK = 0.1  # of a parameter's curvature: the most that binned products can mislead by
 SECANT_GROWTH = 3  # of its step, from one iteration to the next
 
@@ -97,8 +98,14 @@ def with_params(
     cross = jnp.where(design.free, jax.vmap(design.transpose)(expansion.cross), 0)
     response = solve(cross.T)
     tilt = (memory.theta_tilt - memory.tilt @ response) / 2 if memory else 0 * expansion.param_score
+    if problem.prior is not None:
+        # With a handful of events, REML would reward any dispersion that makes the weights vanish.
+        most = MOST_SEPARATED_SHIFT * jnp.abs(jnp.diagonal(expansion.param_weights))
+        tilt = jnp.where(separation.in_force(problem), jnp.clip(tilt, -most, most), tilt)
     gradient = expansion.param_score - tilt - cross @ change
     curvature = expansion.param_weights - cross @ response
+    if problem.constant_response is not None:
+        gradient = jnp.where(problem.constant_response, 0, gradient)
     if problem.family.is_users:
         moving = ~_at_limit(point.theta, gradient, jnp.diagonal(curvature))
         gradient = jnp.where(moving, gradient, 0)

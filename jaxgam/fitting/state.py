@@ -77,6 +77,9 @@ class Problem(NamedTuple):
     origin: Array  # (K, n): the constant model's predictors, with the offset
     informed: Array  # the first weights are good ones: they are a related fit's, or never change
     prior: Array | None = None  # (K, n): the weights of `separation`'s prior, in this iteration
+    # The response is one value, which the start fits as well as can be. It then tells nothing of
+    # the family's parameters, so they are held. None if the family has none of that kind.
+    constant_response: Array | None = None
 
 
 class Point(NamedTuple):
