@@ -66,7 +66,7 @@ def read_call(source: str, facts: Facts) -> list[Call]:
 
     given = tuple(option(part, facts.context) for part in node.args[count:])
     if function in ("bs", "ns") and not users_smoother:
-        df = given[0] if given else call.options.get("df", np.size(call.options.get("knots")))
+        df = given[0] if given else call.options.get("df", np.size(call.options.get("knots", 0)))
         _check_columns(df, node, len(facts.frame.whole))
     return [_as_call(spelling, given, users_smoother, facts) for spelling in calls]
 
