@@ -34,7 +34,7 @@ from jaxgam.formula.libraries import refuse_traced
 from jaxgam.formula.names import escape as escape
 from jaxgam.formula.names import unescape as unescape
 from jaxgam.formula.names import unescape_name, without_quoted
-from jaxgam.formula.user_functions import Invocation
+from jaxgam.formula.user_functions import Invocation, Watched, keep_sample, warn_if_changed
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -368,11 +368,13 @@ class Evaluator:
         if name not in self.functions:
             if not callable(function := look_up(name, self.context)):
                 raise ValueError(_unknown_call(name, node))
-            self.functions[name] = function
+            self.functions[name] = Watched(function)
 
         arguments = [self._value(part) for part in node.args]
         keywords = {str(keyword.arg): self._value(keyword.value) for keyword in node.keywords}
         call = Invocation(self.functions[name], arguments, keywords)
+        if not self.fitting:
+            warn_if_changed(call.function, label(node))
         try:
             result = call.run()
         except (TypeError, ValueError):  # perhaps a bad cell made text of its numbers
@@ -385,6 +387,8 @@ class Evaluator:
         if self.fitting and call.looks_across_rows(column):
             self.constants[key] = call.digest()
             call.run()  # a function that remembers its last call must not keep a probe's
+        elif self.fitting:
+            keep_sample(call, column, label(node))
         elif key in self.constants and self.constants[key] != call.digest():
             warn(
                 f"The value of {label(node)} at a row depends on the other rows, and {name} is "

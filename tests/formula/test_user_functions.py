@@ -58,6 +58,16 @@ def test_a_function_of_each_row_never_warns(function, source):
     fit_then_predict(function, source, DATA[:5])
 
 
+def test_a_function_that_has_changed_since_the_fit_warns():
+    settings = {"power": 2}
+    fitting = Evaluator(Frame(DATA), {}, {}, {"f": lambda v: v ** settings["power"]})
+    fitting.column("f(x)")
+    predicting = Evaluator(Frame(DATA[:5]), fitting.constants, fitting.functions)
+    settings["power"] = 3
+    with pytest.warns(jg.FitWarning, match=r"f\(x\) no longer gives the values"):
+        predicting.column("f(x)")
+
+
 def test_a_saved_fit_warns(tmp_path):
     data, context = DATA.dropna(), {"zscore": stats.zscore}
     jg.gam("x ~ zscore(x)", data, context=context).save(tmp_path / "fit")
