@@ -24,7 +24,7 @@ from jaxgam.fitting import local_scoring as loop
 from jaxgam.fitting.constant import started
 from jaxgam.fitting.design import Design
 from jaxgam.fitting.implicit import differentiable
-from jaxgam.fitting.inputs import Inputs, make_inputs
+from jaxgam.fitting.inputs import Inputs, for_terms, make_inputs
 from jaxgam.fitting.spline import SplineFit, fit_spline, precision_of
 from jaxgam.fitting.state import Settings, State, Status
 from jaxgam.linalg.banded import banded_cholesky, banded_inverse, banded_logdet, banded_solve
@@ -194,6 +194,7 @@ def _fit(
         y, weights = _as_fitted(family, y, weights)
         offset = offset.reshape(rows, -1).T
         offset = jnp.pad(offset, ((0, predictors - len(offset)), (0, 0)))
+        family = for_terms(family, design.outline) if design.outline else family
         design, family = jax.tree.map(cast, (design, family))
         precision = Precision(dtype.name, jnp.result_type(float) == np.float64)
         family = captured(family, y.shape, predictors, (precision,))
