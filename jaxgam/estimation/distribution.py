@@ -261,7 +261,7 @@ def quantiles(
 
 def loss(family: Family, params: Params, eta: Array, y: Array, weight: Array) -> Array:
     """One row's deviance, or −2 × its log-likelihood where fitted parameters would move that."""
-    if params:
+    if family.report(params):
         return -2 * _density(base_of(family), params, jnp.ones_like(weight), eta, y, weight)
     return _deviance(family, params, None, eta, y, weight)
 

@@ -131,7 +131,7 @@ def _positions(layout: Layout, rows: list[np.ndarray], least: int = 1) -> Any:
 
 
 def _estimated(model: Model, index: int) -> np.ndarray:
-    return model.spans[index].start + np.flatnonzero(model.estimated(index))
+    return model.spans[index].start + np.flatnonzero(model.tested(index))
 
 
 def kind(study: Study, model: Model, index: int) -> Kind:
@@ -139,7 +139,7 @@ def kind(study: Study, model: Model, index: int) -> Kind:
     term = model.terms[index]
     if index == study.large:
         return ELIMINATED
-    if not any(lam != 0 for lam in term.lam):
+    if term.shrunk_to_zero or not any(lam != 0 for lam in term.lam):
         return UNPENALIZED
     is_shaped = isinstance(study.model.terms[index].basis, ShapedBasis)
     return Kind(

@@ -133,6 +133,10 @@ class Model:
         own[self.spans[index].start] &= not self.terms[index].centred
         return own[self.spans[index]]
 
+    def tested(self, index: int) -> np.ndarray:
+        """Which of a term's coefficients its test is of."""
+        return self.estimated(index) & (not self.terms[index].shrunk_to_zero)
+
     def named(self, intercept: bool) -> dict[str, int]:
         """The position of each parametric coefficient, by name; aliased ones are left out."""
         return {

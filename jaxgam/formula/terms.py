@@ -57,6 +57,11 @@ class Term:
         """
         return self.centred and self.level is not None and not self.centred_on_level
 
+    @property
+    def shrunk_to_zero(self) -> bool:
+        """Whether an infinite lam was given to a term that has no unpenalized part."""
+        return not self.basis.n_lines and all(map(math.isinf, self.lam))
+
     def without_mean(self, table: Table) -> "Term":
         """A level's curve, centred over all the rows and with no constant of its own."""
         return replace(self, basis=self.basis.without_mean(self.covariates(table)), pinned=True)

@@ -11,13 +11,12 @@ import numpy as np
 
 from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest
+from jaxgam.formula.bad_cells import refuse_dates_as_text, require_numeric
 from jaxgam.formula.expressions import (
     Evaluator,
-    label,
     name_of,
     names_in,
-    refuse_dates_as_text,
-    require_numeric,
+    shown,
     tree,
 )
 from jaxgam.formula.frames import Column, Frame, as_factor, in_zone, level_name, recode
@@ -42,7 +41,7 @@ class Variable:
     @property
     def label(self) -> str:
         """The expression as it is shown; a column's name needs no backticks."""
-        return name_of(tree(self.source)) or label(tree(self.source))
+        return shown(self.source)
 
     @property
     def categorical(self) -> bool:
@@ -137,12 +136,12 @@ def warn_of_lookalikes(
     groups = list(lookalikes(column.levels[code] for code in present).values())
     if not groups:
         return
-    shown = "; ".join(map(spell_out, groups[:_SHOWN]))
+    listing = "; ".join(map(spell_out, groups[:_SHOWN]))
     more = f"; and {len(groups) - _SHOWN:,} more" if len(groups) > _SHOWN else ""
     frame.warn_once(
         tuple(names_in(node)),
-        f"{name_of(node) or label(node)!r} has levels that differ only in case, outer spaces or "
-        f"Unicode form: {shown}{more}. They are kept apart. To merge them, clean the column with "
+        f"{shown(source)!r} has levels that differ only in case, outer spaces or "
+        f"Unicode form: {listing}{more}. They are kept apart. To merge them, clean the column with "
         ".str.normalize('NFKC').str.strip().str.casefold(). If they do differ, rename them or "
         "list them in C(..., levels=[...]).",
     )

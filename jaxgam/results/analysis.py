@@ -16,6 +16,7 @@ from jaxgam.estimation.null_model import null_deviance
 from jaxgam.estimation.plans import Options, inexact_choice
 from jaxgam.estimation.solution import Solution, flat, own_df
 from jaxgam.families.exponential import Linked
+from jaxgam.families.quantile import Quantile
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.fitting.state import Status, solved
 from jaxgam.formula.study import Study
@@ -126,7 +127,7 @@ class Analysis:
         family = base_of(self.study.family)
         if family.is_users:
             return bool(family._mean and family._mean.capture.signature.params)
-        return bool(family.params) and not isinstance(family, Linked)
+        return bool(family.params) and not isinstance(family, Linked | Quantile)
 
     def predictors(self, table: Table) -> np.ndarray:
         """The predictors at some rows, with the offset: (K, n)."""

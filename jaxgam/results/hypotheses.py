@@ -71,7 +71,7 @@ class Hypotheses:
 
     def _of_term(self, index: int) -> tuple[JointTest, JointTest | None]:
         posterior = self.posterior
-        estimated = posterior.model.estimated(index)
+        estimated = posterior.model.tested(index)
         if not estimated.any():
             return NO_TEST, None
         if posterior.is_large(index):
@@ -133,7 +133,7 @@ class Hypotheses:
     def of_terms(self, indices: Sequence[int]) -> JointTest:
         """The test that these terms are all zero."""
         model = self.posterior.model
-        indices = [j for j in indices if model.estimated(j).any()]
+        indices = [j for j in indices if model.tested(j).any()]
         if len(indices) < 2:
             return self._of_term(indices[0])[0] if indices else NO_TEST
         lines = [np.arange(span.start, span.start + term.basis.n_lines) for term, span in model]
