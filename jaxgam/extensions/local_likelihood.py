@@ -248,6 +248,8 @@ def _grid(x: np.ndarray) -> np.ndarray:
 
 
 def _read_targets(at: ArrayLike, variables: list[Variable]) -> np.ndarray:
+    if isinstance(at, Mapping) or np.size(at) % len(variables):
+        raise ValueError(f"at must be an array, with {len(variables)} number(s) for each target.")
     columns = [np.atleast_1d(at)] if len(variables) == 1 else np.reshape(at, (-1, 2)).T
     pairs = zip(variables, columns, strict=True)
     targets = np.column_stack([one.encode(read_column(column, "at")) for one, column in pairs])

@@ -18,9 +18,7 @@ from scipy import special
 from jaxgam.arguments import RowsLike
 from jaxgam.errors import suggest, warn
 from jaxgam.formula import hints
-from jaxgam.formula.bad_cells import is_mostly_numbers, spells_otherwise
-from jaxgam.formula.bad_cells import refuse_dates_as_text as refuse_dates_as_text
-from jaxgam.formula.bad_cells import require_numeric as require_numeric
+from jaxgam.formula.bad_cells import is_mostly_numbers, require_numeric, spells_otherwise
 from jaxgam.formula.frames import (
     Column,
     Frame,

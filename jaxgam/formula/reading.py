@@ -78,7 +78,7 @@ def read_study(
     first, needs = predictors[0].parsed, _needs(predictors)
 
     values = _evaluate(response, needs, frame, context, weights, offset, missing)
-    family, y, prior = _read_response(response, values, first.strata)
+    family, y, prior = _read_response(response, values, first.strata, frame.groups)
     used = values.complete & (prior > 0)
 
     variables, table = _encode(needs, values.columns, used)
@@ -300,7 +300,7 @@ def _check_text(
 
 
 def _read_response(
-    response: Response, values: _Values, strata: Sequence[str]
+    response: Response, values: _Values, strata: Sequence[str], groups: np.ndarray | None
 ) -> tuple[Family, np.ndarray, np.ndarray]:
     """The family, the response and the weights as they are fitted, for every row."""
     family, columns, prior = response.family, values.columns, values.weights
@@ -312,6 +312,8 @@ def _read_response(
         raise ValueError("strata(...) is for the 'cox' and 'conditional_logistic' families.")
     if family.takes_strata:
         codes = [as_factor(columns[source]).values for source in strata] or [0 * prior]
+        if family.matched and strata and groups is not None:  # each may number its own sets
+            codes.append(groups)
         stratum = np.unique(np.nan_to_num(codes), axis=1, return_inverse=True)[1]
         y = np.column_stack([y, stratum.ravel()])
     if not outcomes:

@@ -277,3 +277,13 @@ def test_a_group_that_lacks_a_category_gives_it_no_chance():
     np.testing.assert_allclose(chances[1::2, 1:], many[1].fitted)
     np.testing.assert_allclose(chances[::2], many[0].fitted)
     assert not chances[1::2, 0].any()
+
+
+def test_groups_may_each_number_their_own_matched_sets():
+    rng, row = np.random.default_rng(0), np.arange(120)
+    data = {"x": rng.normal(size=120), "case": row % 3 == 0, "set": row % 60 // 3}
+    data |= {"site": row // 60, "w": 1 + row // 60}
+    options = {"family": "conditional_logistic", "weights": "w"}
+    many = jg.gam_many("case ~ x + strata(set)", data, by="site", **options)
+    alone = jg.gam("case ~ x + strata(set)", {k: v[60:] for k, v in data.items()}, **options)
+    assert many.coef["x"][1] == pytest.approx(alone.coef["x"])
