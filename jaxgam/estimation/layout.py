@@ -170,7 +170,8 @@ def outline_of(model: Model) -> Outline:
     """What a family must know of a model's terms."""
     predictors = [term.predictor for term in model.terms if term.inputs]
     n_terms = int(np.bincount(predictors, minlength=1).max())
-    return Outline(n_terms, any(isinstance(term.basis, ByLevel) for term in model.terms))
+    by_level = [term.basis for term in model.terms if isinstance(term.basis, ByLevel)]
+    return Outline(n_terms, sum(basis.size for basis in by_level))
 
 
 def bare_layout(model: Model, family: Family) -> Layout:

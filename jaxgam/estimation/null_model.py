@@ -13,6 +13,7 @@ from jax import Array
 from jaxgam.estimation.solution import Solution
 from jaxgam.families.base import Data, Family, Params, weighted_mean
 from jaxgam.families.exponential import Linked
+from jaxgam.families.resistant import LEVERAGE
 from jaxgam.families.serial import Series
 from jaxgam.formula.study import Study
 from jaxgam.runtime.devices import double_precision
@@ -67,7 +68,9 @@ def null_deviance(study: Study, solution: Solution) -> float:
     (table, y, weights), family = study.rows, study.family
     rows, offset = padded_rows(len(y)), study.offset(table)
     padded = pad_rows(y, rows), pad_rows(weights, rows, zero=True), pad_rows(offset.T, rows).T
-    null = _Null(family, solution.params, *padded, study.series(rows))  # type: ignore[arg-type]
+    # A constant has next to no leverage.
+    params = {name: value * (name != LEVERAGE) for name, value in solution.params.items()}
+    null = _Null(family, params, *padded, study.series(rows))  # type: ignore[arg-type]
     with double_precision():
         if _fits_the_mean(family, y, offset):
             return float(_known_deviance(null, None))

@@ -56,6 +56,7 @@ BLUR = 0.5  # standard errors on each side, over which a quantile of the residua
 # Without random effects, p is taken to be between a line's and a curve's.
 ASSUMED_DF = 3
 FIRST_LEVERAGE = 0.2  # with them, p / n is found by the fit, starting from this
+SMALL_GROUP = 7  # rows for each random effect, up to which the corner has its full width
 LEAST_NOISE = 0.1  # in widths: residuals that are all alike must not give infinite information
 
 GAP_SHARE = 0.1  # a tie's gap reaches past this share of rows, as the very next may be close
@@ -241,8 +242,8 @@ class Quantile(Family):
     The corner's width is ``rounding × √(10 / m)`` times the residuals' spread near the
     level, where ``m = 4 n level (1 − level)``. The bias that this brings is taken out on
     average. A narrower corner leaves less of it where the spread varies with x, but has more
-    variance, and takes more iterations. With ``re`` or ``fs`` terms, m is divided by the
-    fit's effective degrees of freedom.
+    variance, and takes more iterations. With ``re`` or ``fs`` terms, the corner is wider,
+    and more so the smaller the groups are.
     """
 
     name = "quantile"
@@ -264,9 +265,13 @@ class Quantile(Family):
         require_numbers(y, levels, label, self.name)
         return self, y, weights
 
-    def with_leverage(self, needed: bool) -> "Quantile":
-        """The family with or without the rows' mean leverage as its parameter."""
-        return self.replace(params={LEVERAGE: floats(FIRST_LEVERAGE)} if needed else {})
+    def with_random_effects(self, count: int) -> "Quantile":
+        """The family beside so many. With any, the rows' mean leverage is its parameter."""
+        constants = {name: self.constants[name] for name in ("level", "rounding")}
+        if not count:
+            return self.replace(params={}, constants=constants)
+        constants["random_effects"] = floats(count)
+        return self.replace(params={LEVERAGE: floats(FIRST_LEVERAGE)}, constants=constants)
 
     def report(self, params: Params) -> Params:
         return {}
@@ -330,7 +335,12 @@ class Quantile(Family):
 
     def _width(self, tail: _Tail, spread: Array, ties: _Ties, leverage: Array) -> Array:
         # A share in a tail is known as precisely, for its size, as a half is from fewer rows.
-        rows = 4 * tail.share * (1 - tail.share) * tail.rows / jnp.maximum(leverage * tail.rows, 1)
+        rows = 4 * tail.share * (1 - tail.share) * tail.rows
+        if self.params:
+            # Those rows are shared among the df. Large groups have enough rows in a narrower
+            # corner, which flattens the fit less.
+            smallness = SMALL_GROUP * self.constants["random_effects"] / tail.rows
+            rows /= jnp.maximum(leverage * tail.rows * jnp.minimum(smallness, 1), 1)
         untied = (REFERENCE_ROWS / rows) ** NARROWING * spread
         tied = (TIED_REFERENCE_ROWS / tail.rows) ** TIED_NARROWING * ties.gap
         return self.constants["rounding"] * jnp.maximum(untied, tied)

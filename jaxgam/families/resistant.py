@@ -25,6 +25,7 @@ from jaxgam.families.base import (
 from jaxgam.families.exponential import Binomial, Poisson
 from jaxgam.families.functions import UserFunction
 from jaxgam.families.names import FamilyLike, as_family
+from jaxgam.families.saturation import best_predictor
 
 MAD = 0.6745  # the median of |z|, rounded as in R's rlm
 # Random effects fit their rows closely, so a loss that is scaled by the residuals must allow for
@@ -134,12 +135,12 @@ class Robust(Family):
         name, predictors = f"robust {base.name}", base.predictors or 1
         return self.replace(**copied, constants=constants, name=name, predictors=predictors)
 
-    def with_leverage(self, needed: bool) -> "Robust":
-        """The family with or without the rows' mean leverage, if it has a scale to correct."""
+    def with_random_effects(self, count: int) -> "Robust":
+        """The family beside so many. With any, its scale needs the rows' mean leverage."""
         if not self.has_scale:
             return self
         return self.around(
-            self.base.replace(params={LEVERAGE: floats(FIRST_LEVERAGE)} if needed else {})
+            self.base.replace(params={LEVERAGE: floats(FIRST_LEVERAGE)} if count else {})
         )
 
     def adapt(
@@ -201,12 +202,7 @@ class Robust(Family):
             return None
 
         def search(y: Array, start: Array) -> Array:
-            def move(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                trials = state[0] + state[1] * jnp.array([0, -1, 1], start.dtype)
-                best = jnp.nanargmax(jax.vmap(lambda one: self.loglik(y, one, **params))(trials))
-                return trials[best], state[1] * jnp.where(best == 0, 0.25, 1.5)
-
-            return lax.fori_loop(0, 60, move, (start, 1 + jnp.abs(start) / 4))[0]
+            return best_predictor(lambda eta: self.loglik(y, eta, **params), start)
 
         return jax.vmap(search)(data.y, eta[0])
 

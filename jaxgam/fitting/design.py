@@ -80,7 +80,7 @@ class Outline(NamedTuple):
     """What a family must know of the terms that it is fitted with."""
 
     n_terms: int  # of the predictor that has most, without its intercept
-    has_random_effects: bool
+    n_random_effects: int  # the coefficients of all the `re` and `fs` terms
 
 
 @pytree

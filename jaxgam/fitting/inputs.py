@@ -49,7 +49,7 @@ def for_terms(family: Family, outline: Outline) -> Family:
     They are saved with it, so a fit's covariance and refits use those that it was made with.
     """
     if isinstance(family, Quantile | Robust):
-        family = family.with_leverage(outline.has_random_effects)
+        family = family.with_random_effects(outline.n_random_effects)
     return separation.with_prior_rows(family, outline.n_terms) if family.separable else family
 
 

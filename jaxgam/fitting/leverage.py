@@ -20,6 +20,9 @@ MAX_LEVERAGE = 0.9  # at 1 the fit interpolates, and its residuals say nothing o
 # The scale of the residuals is divided by 1 − leverage. That factor starts large and falls by no
 # more than this in an iteration, so that a level is fitted before its rows can pass for outliers.
 MAX_FALL = 2.0
+# The leverage and a variance near 0 can chase each other. So a slow fit takes only a share of each
+# change in the leverage, and in the end holds it.
+DAMPED_AFTER, DAMPED_SHARE, HELD_AFTER = 20, 0.3, 50
 
 
 def is_tracked(family: Family) -> bool:
@@ -39,6 +42,8 @@ def updated(
     leverage = jnp.clip(trace(design, weights, step.lam) / rows, 0, MAX_LEVERAGE)
     leverage = jnp.maximum(leverage, 1 - MAX_FALL * (1 - point.theta))
     change = jnp.where(jnp.isfinite(leverage), leverage - point.theta, 0)
+    change = jnp.where(working.iteration < DAMPED_AFTER, change, DAMPED_SHARE * change)
+    change = jnp.where(working.iteration < HELD_AFTER, change, 0)
     # An error of 1 / √rows in the leverage moves the fit by about one standard error.
     return step._replace(theta=change, decrement=step.decrement + rows * change @ change)
 

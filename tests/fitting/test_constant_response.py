@@ -52,3 +52,9 @@ def test_a_single_sale_is_spread_over_the_days(family):
     with pytest.warns(jg.FitWarning, match="separate"):
         fit = fit_of(y, family)
     assert fit.converged and 0.2 < fit.fitted.sum() / y.sum() < 5
+
+
+def test_zeros_are_fitted_by_a_zero_inflated_family_too():
+    with pytest.warns(jg.FitWarning, match="is 0 in every row"):
+        fit = fit_of(np.zeros(280), "zero_inflated_poisson")
+    assert fit.converged and fit.fitted.max() < 1e-3
