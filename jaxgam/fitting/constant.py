@@ -31,7 +31,7 @@ MOST_ATTEMPTS = 3
 class _Attempt(NamedTuple):
     """Where the searches ended."""
 
-    count: Array
+    number: Array
     points: Array  # (searches, coordinates)
     losses: Array
     squashed: Array  # the coordinates that were found at a flat end, and now get modest guesses
@@ -67,10 +67,10 @@ def constant_models(family: Family, plan: Plan) -> tuple[Array, Array]:
         best = jnp.argmin(ends.loss)
         distance = jnp.abs(ends.point[best] - plan.default)
         flat = (distance > MODEST) & (distance * jnp.sqrt(ends.information[best]) < FLAT)
-        kept = jnp.isfinite(ends.loss[best]) | (last.count == 0)
+        kept = jnp.isfinite(ends.loss[best]) | (last.number == 0)
         points, losses = _where(kept, (ends.point, ends.loss), (last.points, last.losses))
-        again = kept & jnp.any(flat & ~last.squashed) & (last.count + 1 < MOST_ATTEMPTS)
-        return _Attempt(last.count + 1, points, losses, last.squashed | flat, again)
+        again = kept & jnp.any(flat & ~last.squashed) & (last.number + 1 < MOST_ATTEMPTS)
+        return _Attempt(last.number + 1, points, losses, last.squashed | flat, again)
 
     points = jnp.zeros_like(plan.offers[0, :, 0])
     no_coordinates = jnp.zeros(plan.default.size, bool)

@@ -4,6 +4,8 @@ Such a family holds it as its one parameter, so that it is kept and saved with e
 likelihood depends on it. Each iteration sets it to the effective degrees of freedom over the rows.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,6 +54,7 @@ def _joint_trace(design: Design, weights: Array, lam: Array) -> Array:
     """The trace of ``(XᵀWX + S)⁻¹ XᵀWX``."""
     gram, penalties = restrict(design, design.gram(weights)), lam[:, None] * design.penalty
     total = jnp.sum(penalties, 0)
+    inverse: Any
     if isinstance(gram, Bordered):
         inverse, slots = gram.inverse(total + ~design.free), design.stacks[-1].slots[0]
     else:
