@@ -28,7 +28,7 @@ GEV = jg.Family(gev_loglik, params={"log_scale": 0.0, "shape": 0.1})
 
 
 def maxima(size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
-    return stats.genextreme.rvs(-rng.uniform(-0.2, 0.25, size[1]), 50, 10, size, rng)
+    return stats.genextreme.rvs(-rng.uniform(-0.2, 0.25, size[1]), 50, 10, size, random_state=rng)
 
 
 def censored_times(size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
