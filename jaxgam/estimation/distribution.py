@@ -111,14 +111,14 @@ class Quantiles(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """A rule for integrating over those effects, in standard deviations."""
+    """Each row's rule for integrating over those effects, in standard deviations."""
 
-    nodes: Any  # (count, K)
+    nodes: Any  # (n, count, K)
     chances: Any
 
 
-def _quantile(family: Family, censored: Array, mixture: Mixture | None, *fields: Array) -> Array:
-    row = Quantiles(*fields)
+def _quantile(family: Family, censored: Array, _: None, *fields: Array) -> Array:
+    row, rule = Quantiles(*fields[: len(Quantiles._fields)]), fields[len(Quantiles._fields) :]
     params, is_users = family.unflatten(row.theta), base_of(family).is_users
     unit = row.weight if family.discrete else 1  # the search is over whole counts
 
@@ -130,8 +130,9 @@ def _quantile(family: Family, censored: Array, mixture: Mixture | None, *fields:
             return invert_formula(cdf, level, jnp.atleast_1d(eta), censored)
         return invert(cdf, level, family.discrete)
 
-    if mixture is None:
+    if not rule:
         return inverse(partial(cdf, eta=row.eta), row.level, row.eta) / unit
+    mixture = Mixture(*rule)
     etas = row.eta + (mixture.nodes * row.spread).reshape(-1, *row.eta.shape)
     if is_users:  # its cdf may be NaN outside the support: 0 below the median, and 1 above
         half = jnp.full_like(row.level, 0.5)
@@ -255,8 +256,8 @@ def quantiles(
     family: Family, rows: Quantiles, mixture: Mixture | None, censored: bool
 ) -> np.ndarray:
     """Without a ``mixture`` the spreads are ignored. Only a ``censored`` response may never end."""
-    spread = rows.spread.T
-    return _over_rows(_quantile, family, np.asarray(censored), mixture, *rows[:-1], spread)
+    fields = *rows[:-1], rows.spread.T, *(mixture or ())
+    return _over_rows(_quantile, family, np.asarray(censored), None, *fields)
 
 
 def loss(family: Family, params: Params, eta: Array, y: Array, weight: Array) -> Array:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
 
 from jaxgam.bases.base import scaled
 from jaxgam.bases.random import ByLevel
@@ -18,10 +17,7 @@ from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table
 from jaxgam.results.analysis import Analysis
 
-REACH = 5.0  # standard deviations on each side, over which a new level's effect is integrated
 FARTHEST = 8.0  # standard deviations, of a drawn effect; a t on few df would overflow a log link
-FEWEST_NODES, MOST_NODES, MOST_JOINT_NODES = 15, 255, 4096
-NODES_PER_RATIO = 7  # keeps the trapezoid rule's error near 1e-4
 
 
 class Variation(NamedTuple):
@@ -80,18 +76,3 @@ def _penalty_scale(analysis: Analysis, scale: float) -> float:
     if analysis.has_rows:
         return scale * float(analysis.filter.unit)
     return analysis.solution.deviance / analysis.df_residual
-
-
-def normal_nodes(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (count, K) and their weights, for integrating over independent standard normals.
-
-    ``ratios`` has, for each, how far one standard deviation moves the response, in units of the
-    response's own spread. The greater that is, the sharper is the function to be integrated.
-    """
-    varies = ratios > 0
-    most = min(MOST_NODES, int(MOST_JOINT_NODES ** (1 / max(varies.sum(), 1))))
-    wanted = 2 ** np.ceil(np.log2(NODES_PER_RATIO * np.hypot(1, ratios) + 1)) - 1
-    counts = np.where(varies, np.minimum(np.maximum(wanted, FEWEST_NODES), most), 1).astype(int)
-    axes = [np.linspace(-REACH, REACH, count) * (count > 1) for count in counts]
-    nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
-    return nodes, special.softmax(-np.sum(nodes**2, 1) / 2)

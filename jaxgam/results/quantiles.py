@@ -7,7 +7,7 @@ a band is as skew as its quantile, and stays in the support. For a level that wa
 distribution is a mixture over the level's effects.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,14 +17,14 @@ from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.bases.base import blocks
 from jaxgam.errors import check_level, warn
 from jaxgam.estimation import distribution
-from jaxgam.estimation.distribution import Mixture, Quantiles
+from jaxgam.estimation.distribution import Quantiles
 from jaxgam.families.base import Family
 from jaxgam.families.quantile import Quantile
 from jaxgam.families.resistant import Robust, base_of
 from jaxgam.formula.terms import ROWS
 from jaxgam.formula.variables import Table, take
 from jaxgam.linalg.inversion import UNREACHED
-from jaxgam.results import intervals, new_levels
+from jaxgam.results import intervals, mixtures, new_levels
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.intervals import WEIGHTS
@@ -102,10 +102,8 @@ def estimates(
     if isinstance(analysis.study.family, Quantile):
         values = centre[:, 0]
     else:
-        quantiles = _quantile_function(
-            analysis, table, variation, np.resize(levels, len(centre)), centre
-        )
-        values = _infinite_if_unreached(quantiles(centre))
+        solver = _Solver(analysis, table, variation, np.resize(levels, len(centre)), centre)
+        values = _infinite_if_unreached(solver.estimates())
     values = values.reshape(len(missing), *levels.shape)
     values[missing] = np.nan
     return values
@@ -140,13 +138,13 @@ def _limits(
 ) -> np.ndarray:
     centre, axes = _ellipsoids(analysis, table, variation)
     width = special.stdtrit(analysis.uncertainty.reference_df, (1 + level) / 2)
-    quantiles = _quantile_function(analysis, table, variation, q, centre)
+    solver = _Solver(analysis, table, variation, q, centre)
 
     def at(moves: np.ndarray) -> np.ndarray:
         """For moves of shape (..., rows, numbers)."""
-        return quantiles((centre + moves).reshape(-1, centre.shape[1])).reshape(moves.shape[:-1])
+        return solver.near((centre + moves).reshape(-1, centre.shape[1])).reshape(moves.shape[:-1])
 
-    estimate = at(0 * centre)
+    estimate = solver.estimates()
     if np.isnan(estimate).any():
         row = np.argmax(np.isnan(estimate))
         raise ValueError(
@@ -166,6 +164,8 @@ def _limits(
     se = np.linalg.norm(slopes, axis=0)
     steepest = np.einsum("ar,arn->rn", slopes / np.where(se > 0, se, 1), axes)
     lower, upper = at(np.multiply.outer([-width, width], steepest))
+    if variation.variance.any():
+        lower, upper = _moved_to(estimate, at(0 * centre), lower, upper)
     # Where the move leaves a parameter's range, the data set no limit.
     lower, upper = (
         np.where(np.isnan(lower), -np.inf, lower),
@@ -174,6 +174,14 @@ def _limits(
     se = np.where(estimate < UNREACHED, se, np.inf)
     limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return _infinite_if_unreached(np.stack([estimate, se, *limits]))
+
+
+def _moved_to(
+    estimate: np.ndarray, centre: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Limits about a centre, moved to lie about the estimate. A positive one stays positive."""
+    shift = np.where(np.maximum(estimate, centre) < UNREACHED, estimate - centre, 0)
+    return np.where(lower < 0, lower + shift, np.maximum(lower + shift, 0)), upper + shift
 
 
 def _infinite_if_unreached(values: np.ndarray) -> np.ndarray:
@@ -217,41 +225,52 @@ def _log_scale_variance(analysis: Analysis, eta: np.ndarray) -> np.ndarray | flo
     )
 
 
-def _quantile_function(
-    analysis: Analysis, table: Table, variation: Variation, q: np.ndarray, centre: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """From the rows' `_numbers`, or several sets of them in turn, to their quantiles."""
-    family, count = analysis.study.family, analysis.study.model.n_predictors
-    censored = analysis.study.rows.y.ndim > 1
+class _Solver:
+    """The quantiles of some rows: at the estimates, and at nearby values of their `_numbers`."""
 
-    def asked(points: np.ndarray) -> Quantiles:
-        rows = np.resize(np.arange(len(q)), len(points))
-        theta, (scale, factor) = analysis.moved_theta(points[:, count:-2]), np.exp(points[:, -2:].T)
-        spread = np.sqrt(factor * variation.variance[:, rows])
-        return Quantiles(points[:, :count].T, theta, scale, table[WEIGHTS][rows], q[rows], spread)
+    def __init__(
+        self,
+        analysis: Analysis,
+        table: Table,
+        variation: Variation,
+        q: np.ndarray,
+        centre: np.ndarray,
+    ) -> None:
+        self.analysis, self.family = analysis, analysis.study.family
+        self.weights, self.variance, self.q = table[WEIGHTS], variation.variance, q
+        self.centre, self.censored = centre, analysis.study.rows.y.ndim > 1
 
-    if not family.has_cdf:
-        return lambda points: _simulated(family, asked(points))
-    mixture = _mixture(family, asked(centre), censored) if variation.variance.any() else None
-    return lambda points: distribution.quantiles(family, asked(points), mixture, censored)
+    def _asked(self, points: np.ndarray) -> Quantiles:
+        """``points`` has the rows' numbers, or several sets of them in turn."""
+        count, rows = len(self.variance), np.resize(np.arange(len(self.q)), len(points))
+        theta = self.analysis.moved_theta(points[:, count:-2])
+        scale, factor = np.exp(points[:, -2:].T)
+        spread = np.sqrt(factor * self.variance[:, rows])
+        return Quantiles(
+            points[:, :count].T, theta, scale, self.weights[rows], self.q[rows], spread
+        )
 
+    @cached_property
+    def _design_point(self) -> mixtures.DesignPoint:
+        return mixtures.design_point(self.family, self._asked(self.centre), self.censored)
 
-def _mixture(family: Family, rows: Quantiles, censored: bool) -> Mixture:
-    """A rule with enough nodes for the row whose new level matters most beside its own spread."""
+    def near(self, points: np.ndarray) -> np.ndarray:
+        """For a new level these are at its design point, which moves as the mixture's would."""
+        asked = self._asked(points)
+        if not self.family.has_cdf:
+            return _simulated(self.family, asked)
+        sets = len(points) // max(len(self.q), 1)
+        effects, level, _ = (np.tile(part, sets) for part in self._design_point)
+        asked = asked._replace(eta=asked.eta + asked.spread * effects, level=level)
+        return distribution.quantiles(self.family, asked, None, self.censored)
 
-    def quartiles(eta: np.ndarray) -> np.ndarray:
-        each = (rows._replace(eta=eta, level=np.full(len(rows.level), q)) for q in (0.25, 0.75))
-        return np.array([distribution.quantiles(family, one, None, censored) for one in each])
-
-    ratios = np.zeros(len(rows.eta))
-    for k in np.flatnonzero(rows.spread.any(axis=1)):
-        shift = rows.spread * (np.arange(len(ratios)) == k)[:, None]
-        down, up = quartiles(rows.eta - shift), quartiles(rows.eta + shift)
-        own_spread = (np.ptp(down, axis=0) + np.ptp(up, axis=0)) / 2 + family.discrete / rows.weight
-        with np.errstate(all="ignore"):
-            moved = np.abs(up - down).max(axis=0) / own_spread
-        ratios[k] = np.max(moved, where=~np.isnan(moved), initial=1)
-    return Mixture(*new_levels.normal_nodes(ratios))
+    def estimates(self) -> np.ndarray:
+        values = self.near(self.centre)
+        if self.family.has_cdf and self.variance.any():
+            asked = self._asked(self.centre)
+            mixed = mixtures.quantiles(self.family, asked, self._design_point, self.censored)
+            values = np.where(self.variance.any(axis=0), mixed, values)
+        return values
 
 
 def _simulated(family: Family, rows: Quantiles) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxgam.errors import MAX_CELLS, check_level, check_size
 from jaxgam.families.cox import Cox
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.variables import Table
-from jaxgam.results import new_levels
+from jaxgam.results import mixtures, new_levels
 from jaxgam.results.analysis import Analysis
 from jaxgam.results.band import Band
 from jaxgam.results.intervals import require_linear
@@ -181,8 +181,8 @@ def _first_falls(chances: np.ndarray, times: np.ndarray, q: ArrayLike) -> np.nda
 def _marginal_chances(analysis: Analysis, cells: _Cells, log_hazard: np.ndarray) -> np.ndarray:
     """The chances of survival, averaged over the frailty of any level that was not fitted."""
     spread = np.sqrt(new_levels.variation(analysis, cells.table, 1.0).variance.T)
-    nodes, chances = new_levels.normal_nodes(spread.max(axis=0, initial=0))
-    pairs = zip(nodes, chances, strict=True)
+    rule = mixtures.normal_rule(np.zeros(()), np.array(np.inf), mixtures.NODES[0])
+    pairs = zip(*rule, strict=True) if spread.any() else [(0, 1)]
     mean = sum(chance * _chances(log_hazard + node * spread) for node, chance in pairs)
     return np.where(cells.missing[:, None], np.nan, mean)
 
