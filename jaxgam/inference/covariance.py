@@ -140,6 +140,11 @@ def tests_df(family: Family, fit: Covariance, n_predictors: int) -> Array:
     return namespace(fit.scale).maximum(fit.df_residual - n_params, 1)
 
 
+def param_errors(fit: Covariance) -> Array:
+    """The standard errors of the family's flat parameters, at the fitted lam."""
+    return (fit.scale * (fit.root[len(fit.edf) :] ** 2).sum(1)) ** 0.5
+
+
 def chosen_lams(design: Design, scale: Array) -> Array:
     xp = namespace(scale)
     return xp.isnan(design.lam) & xp.isnan(design.df) & (scale > 0)

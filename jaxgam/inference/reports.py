@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgam.families.serial import Autoregressive
 from jaxgam.fitting import separation
 from jaxgam.fitting.batch import Job
 from jaxgam.fitting.inputs import Start, largest_lam, refreshed, set_up
@@ -26,7 +27,7 @@ from jaxgam.inference import (
     tails,
     term_tests,
 )
-from jaxgam.inference.covariance import Covariance, covariance, tests_df
+from jaxgam.inference.covariance import Covariance, covariance, param_errors, tests_df
 from jaxgam.inference.equations import equations, uses_expected
 from jaxgam.inference.patterns import FINE_PARTS, patterns
 from jaxgam.inference.stand_ins import Fitted, StandIns, binding, with_modes
@@ -245,6 +246,20 @@ def _fit_context(member: _Member, is_random: Array | None) -> term_tests.FitCont
         tests_df(family, whole, len(member.eta)),
         None if is_random is None else is_random * whole.lam_errors,
         likelihood,
+        _correlation_effects(member) if family.serial and family.params else None,
+    )
+
+
+def _correlation_effects(member: _Member) -> Callable[[Array], Array]:
+    design, family, inputs, *_ = member.job
+    assert isinstance(family, Autoregressive)
+    (problem, point), error = set_up(design, family, inputs), param_errors(member.design)
+    lower, upper = (
+        family.filter(problem.data, family.unflatten(point.theta + side * error))
+        for side in (-1, 1)
+    )
+    return jax.vmap(
+        lambda change: term_tests.correlation_effect(lower, upper, design.evaluate(change)[0])
     )
 
 

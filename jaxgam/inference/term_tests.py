@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxgam.families.serial import Filter
 from jaxgam.inference import likelihood_ratio, spectrum, tails
 from jaxgam.inference.likelihood_ratio import Likelihood
 from jaxgam.inference.spectrum import Marginal, Spectrum
@@ -22,6 +23,13 @@ class FitContext(NamedTuple):
     reference_df: Array  # of the F distribution, if no random term's variance matters
     variance_errors: Array | None  # (m,): of the random terms' log variances; 0 for other lams
     likelihood: Likelihood | None  # None if it is quadratic, or there is none
+    # From changes in the coefficients to `correlation_effect`; None unless ρ is estimated.
+    correlation_effects: Callable[[Array], Array] | None = None
+
+    @property
+    def has_variances(self) -> bool:
+        """Whether a variance or a correlation is estimated, besides the scale."""
+        return self.variance_errors is not None or self.correlation_effects is not None
 
 
 class Outcome(NamedTuple):
@@ -40,13 +48,13 @@ def wald_test(
     root = dense.pseudo_inverse_root(covariance)
     rank = xp.sum(xp.any(root != 0, 0)).astype(estimate.dtype)
     statistic, df = xp.sum((estimate @ root) ** 2), fit.reference_df
-    if fit.likelihood is not None or fit.variance_errors is not None:
+    if fit.likelihood is not None or fit.has_variances:
         term = marginal()
     if fit.likelihood is not None:
         statistic = likelihood_ratio.wald_bounded(
             fit.likelihood, term, fit.penalties.sum(0), fit.scale, statistic, rank
         )
-    if fit.variance_errors is not None:
+    if fit.has_variances:
         directions = term.root.T @ term.follow
         weights = 1.0 * xp.any(directions != 0, 1)
         df = satterthwaite_df(fit, fit.penalties, directions, weights)
@@ -75,7 +83,7 @@ def smooth_test(
             statistics,
         )
     df = fit.reference_df
-    if fit.variance_errors is not None:
+    if fit.has_variances:
         df = satterthwaite_df(fit, other_penalties, directions.vectors.T @ term.follow, weights)
     p_values = tails.mixture_tail(weights, statistics, df)
     to_chi_square = weights.sum(-1) / xp.sum(weights**2, -1)
@@ -88,18 +96,30 @@ def smooth_test(
 
 
 def satterthwaite_df(fit: FitContext, penalties: Array, directions: Array, weights: Array) -> Array:
-    """The denominator df of a test, when the random terms' variances are estimated.
+    """The denominator df of a test, when random terms' variances or a correlation are estimated.
 
     Each row of ``directions`` is the change in all the coefficients for one standard error of a
     tested combination. A random term's penalty on that change is its share of the combination's
     variance. So a factor that varies only between 12 subjects has about 10 df.
     """
-    assert fit.variance_errors is not None
-    xp = namespace(directions, weights)
-    each_share = directions[:, : penalties.shape[1]] ** 2 @ penalties.T
-    shares = weights @ each_share / weights.sum(-1)[..., None]
-    shares = xp.where(fit.variance_errors > 0, shares, 0)
-    of_errors = (1 - shares.sum(-1)) ** 2 / fit.reference_df
-    df = 1 / (of_errors + xp.sum((shares * fit.variance_errors) ** 2, -1) / 2)
+    xp, changes = namespace(directions, weights), directions[:, : penalties.shape[1]]
+    averaging = weights / weights.sum(-1)[..., None]
+    # The variance of the logarithm of the combination's estimated variance, but for the scale's.
+    log_variance, share_of_errors = 0 * weights.sum(-1), 1.0
+    if fit.variance_errors is not None:
+        shares = xp.where(fit.variance_errors > 0, averaging @ (changes**2 @ penalties.T), 0)
+        log_variance += xp.sum((shares * fit.variance_errors) ** 2, -1)
+        share_of_errors -= shares.sum(-1)
+    if fit.correlation_effects is not None:
+        log_variance += (averaging @ fit.correlation_effects(changes)) ** 2
+    df = 1 / (share_of_errors**2 / fit.reference_df + log_variance / 2)
     is_fewer = df < xp.minimum(fit.reference_df, MOST_SATTERTHWAITE_DF)
     return xp.where(is_fewer, xp.maximum(df, 1), fit.reference_df)
+
+
+def correlation_effect(lower: Filter, upper: Filter, change: Array) -> Array:
+    """How much one standard error of ρ moves the information along changes (n, ...) in eta.
+
+    The filters are those at a standard error below and above the estimate.
+    """
+    return (upper.apply(change) ** 2 - lower.apply(change) ** 2).sum(0) / 2

@@ -55,7 +55,7 @@ def invert_formula(cdf: Cdf, level: Array, hints: Array, may_level_off: Array) -
     top = chances[-1]
     levels_off = may_level_off & (top > 0) & (top < level) & ~jnp.any(enough & (rungs > 0))
     otherwise = jnp.where(levels_off, UNREACHED * (1 + level - top), jnp.nan)
-    is_found = (merit[step] > 0) & (cdf(found) >= level) & ~levels_off
+    is_found = (merit[step] > 0) & (cdf(found) >= level * (1 - WHOLE)) & ~levels_off
     return jnp.where(is_found, _snapped(found), otherwise)
 
 

@@ -16,8 +16,8 @@ from jaxgam.formula.study import Study
 from jaxgam.inference import eliminated, large_test, spectrum, tails, term_tests
 from jaxgam.inference.covariance import tests_df
 from jaxgam.inference.term_tests import FitContext, Outcome
+from jaxgam.results.nearby import correlation_effects, likelihood_of
 from jaxgam.results.posterior import Posterior, on_host, run_compiled
-from jaxgam.results.remainder import likelihood_of
 from jaxgam.runtime.programs import MOSTLY_PRODUCTS, quick_jit
 from jaxgam.runtime.threads import blas_threads_for
 
@@ -61,6 +61,7 @@ class Hypotheses:
             tests_df(self.study.family, posterior.design, posterior.model.n_predictors),
             None if is_random is None else is_random * posterior.design.lam_errors,
             likelihood_of(self.study, self.solution, posterior),
+            correlation_effects(self.study, self.solution, posterior),
         )
         return FitContext(*parts)
 

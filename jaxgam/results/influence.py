@@ -91,15 +91,17 @@ def _blocks(analysis: Analysis) -> Iterator[_Rows]:
     size, count = posterior.layout.design.free.size, posterior.model.n_predictors
     of_model, of_params = posterior.layout.to_model(root[:size]), root[size:]
     of_params = of_params[: score.shape[1] - count]
-    params_alone = len(posterior.design.gram) + np.arange(len(root) - size)
+    # The parameters' covariance if the coefficients were known; 0 for those that are held.
+    is_free = of_params.any(axis=1)
+    of_fit = information.sum(axis=0)[count:, count:] * np.outer(is_free, is_free)
+    alone = np.pad(dense.pseudo_inverse_root(of_fit), ((count, 0), (0, 0)))
     for rows in blocks(len(score), BLOCK_ROWS):
         some = take(table, rows)
         of_eta = posterior.model.evaluate(some, of_model).swapaxes(0, 1)
         factor = np.hstack([of_eta, np.broadcast_to(of_params, (len(of_eta), *of_params.shape))])
-        covariance, alone = factor @ factor.mT, factor[..., params_alone]
-        each = np.arange(count)
+        covariance, each = factor @ factor.mT, np.arange(count)
         covariance[:, each, each] += posterior.uncertainty.own_variances(some).T
-        yield _Rows(score[rows], information[rows], covariance, covariance - alone @ alone.mT)
+        yield _Rows(score[rows], information[rows], covariance, covariance - alone @ alone.T)
 
 
 def _derivatives(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:

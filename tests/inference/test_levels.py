@@ -34,3 +34,12 @@ def test_a_null_trend_in_extremes_is_rejected_at_its_level(rows, spread):
     assert 0.025 < np.mean(p < 0.05) < 0.07 and np.mean(p < 0.01) < 0.02
     least = int(np.nanargmin(p))
     assert many[least].p_values["s(x)"] == pytest.approx(p[least], rel=0.01)
+
+
+def test_a_null_trend_in_a_short_correlated_series_is_rejected_near_its_level():
+    time, rng = np.arange(40), np.random.default_rng(0)
+    root = np.linalg.cholesky(0.5 ** np.abs(time - time[:, None]))
+    many = jg.gam_many("~ t + ar1(t)", {"t": time}, responses=root @ rng.normal(size=(40, 1000)))
+    p = many.p_values["t"]
+    assert 0.035 < np.mean(p < 0.05) < 0.07
+    assert many[0].p_values["t"] == pytest.approx(p[0], rel=0.01)

@@ -1,4 +1,4 @@
-"""One fit's deviance at nearby coefficients, for the likelihood ratios that bound its tests."""
+"""What one fit's tests need of its rows: its deviance and information at nearby estimates."""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,13 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxgam.bases.base import scaled
+from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.solution import Solution
 from jaxgam.families.base import Family
 from jaxgam.formula.model import Model
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Table
 from jaxgam.inference import likelihood_ratio
+from jaxgam.inference.covariance import param_errors
 from jaxgam.inference.likelihood_ratio import Likelihood
+from jaxgam.inference.term_tests import correlation_effect
 from jaxgam.results.posterior import Posterior, on_host, run_compiled
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
@@ -40,6 +43,27 @@ def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Lik
 
     fit = study.family, posterior.design, solution.score
     return on_host(likelihood_ratio.about_fit, *fit, remainders)
+
+
+def correlation_effects(
+    study: Study, solution: Solution, posterior: Posterior
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """`FitContext.correlation_effects`."""
+    if not (study.family.serial and study.family.params):
+        return None
+    predictors, error = (
+        _evaluator(posterior.model, study.rows.table),
+        param_errors(posterior.design),
+    )
+    lower, upper = (
+        filter_of(study, study.family.unflatten(solution.theta + side * error)) for side in (-1, 1)
+    )
+
+    def effects(changes: np.ndarray) -> Any:
+        of_eta: Any = predictors(posterior.layout.to_model(changes.T))[0]
+        return correlation_effect(lower, upper, of_eta)
+
+    return effects
 
 
 def _padded_remainder(family: Family, y: Array, weights: Array, fit: Any, change: Any) -> Array:
