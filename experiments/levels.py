@@ -80,6 +80,13 @@ def varying_amplitudes(rng: np.random.Generator) -> Results:
     yield "s(x)", many.p_values["s(x)"]
 
 
+def rare_events_in_levels(rng: np.random.Generator) -> Results:
+    """So many levels make it a large term."""
+    data, responses = {"id": np.repeat(np.arange(400), 4)}, rng.random((1600, BATCH)) < 0.03
+    many = jg.gam_many("~ re(id)", data, responses=responses, family="binomial")
+    yield "re(id)", many.p_values["re(id)"]
+
+
 def new_subjects(rng: np.random.Generator) -> Results:
     """The share of 100 new subjects' responses within the 95% limits, from 25 fitted subjects."""
 
@@ -115,6 +122,7 @@ NULLS = {
     ),
     "12 subjects": (between_subjects, 1),
     "40 rows of ar1": (short_series, BATCH),
+    "48 events, 400 levels": (rare_events_in_levels, BATCH),
     "varying amplitudes": (varying_amplitudes, BATCH),
 }
 
@@ -134,9 +142,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jg.FitWarning)
     for title, (study, count) in NULLS.items():
-        for name, p in gathered(
-            study, arguments.nulls // count * (arguments.only in title)
-        ).items():
+        runs = arguments.nulls // count if arguments.only in title else 0
+        for name, p in gathered(study, runs).items():
             rates = ", ".join(f"{np.mean(p < level):.1%} at {level:.0%}" for level in (0.05, 0.01))
             print(f"{title}, {name}: {rates}; {np.isnan(p).sum()} failed", flush=True)
     if arguments.only in "new subjects":

@@ -32,6 +32,7 @@ class Likelihood(NamedTuple):
 
     # From changes in the coefficients and parameters, a row each, to `remainder_about` each.
     remainders: Callable[[Array], Array]
+    bent: Callable[[Array], Array]  # `Design.bent`, for rows of coefficients
     decisive: Array  # a statistic above this cannot be the work of a few rows
     wald_slack: float
 
@@ -42,14 +43,18 @@ def applies_to(family: Family) -> bool:
 
 
 def about_fit(
-    family: Family, fit: Covariance, score: Array, remainders: Callable[[Array], Array]
+    family: Family,
+    fit: Covariance,
+    score: Array,
+    remainders: Callable[[Array], Array],
+    bent: Callable[[Array], Array],
 ) -> Likelihood:
     """``score`` is each row's, of shape (K, n)."""
     xp = namespace(score, fit.weights)
     information = xp.where(fit.weights != 0, xp.abs(fit.weights), xp.inf)
     squared_pearson = xp.max(score**2 / information) / fit.scale
     slack = 1.0 if estimates_spread(family, len(score)) else WALD_SLACK
-    return Likelihood(remainders, DECISIVE + DECISIVE_RESIDUALS * squared_pearson, slack)
+    return Likelihood(remainders, bent, DECISIVE + DECISIVE_RESIDUALS * squared_pearson, slack)
 
 
 def remainder_about(
@@ -82,7 +87,8 @@ def profile_deviance(
     The rest of the model follows the term by regression, and its penalty is included.
     """
     changes = (coef - term.estimate) @ term.follow
-    penalties = changes[:, : len(other_penalty)] ** 2 @ other_penalty
+    of_coef = changes[:, : len(other_penalty)]
+    penalties = (of_coef * likelihood.bent(of_coef)) @ other_penalty
     return likelihood.remainders(changes * scale**0.5) / scale + penalties
 
 

@@ -229,7 +229,7 @@ def _each(function: Callable[[Any], Any], terms: Any) -> Any:
 def _fit_context(member: _Member, is_random: Array | None) -> term_tests.FitContext:
     design, family, inputs, *_ = member.job
     whole, likelihood = member.design, None
-    if likelihood_ratio.applies_to(family) and not design.has_bands:
+    if likelihood_ratio.applies_to(family):
         problem, point = set_up(design, family, inputs)
         fit = family, problem.data, member.eta, point.theta
 
@@ -239,7 +239,9 @@ def _fit_context(member: _Member, is_random: Array | None) -> term_tests.FitCont
             return lax.map(lambda each: remainder(design.evaluate(each[0]), each[1]), parts)
 
         score = family.expand(*fit[1:], held=True).score
-        likelihood = likelihood_ratio.about_fit(family, whole, score, remainders)
+        likelihood = likelihood_ratio.about_fit(
+            family, whole, score, remainders, jax.vmap(design.bent)
+        )
     return term_tests.FitContext(
         member.lam[:, None] * design.penalty * design.free,
         whole.scale,

@@ -90,7 +90,7 @@ def _step(before: Analysis, after: Analysis, largest: Analysis) -> Step:
     grows = nesting.lies_within(before.study, after.study)
     shrinks = nesting.lies_within(after.study, before.study)
     if grows and shrinks:
-        grows = _complexity(before) <= _complexity(after)
+        grows = _complexity(before, after) <= _complexity(after, before)
     try:
         if not (grows or shrinks):
             raise NoValidTest("neither model lies within the other. Compare their aic instead")
@@ -103,10 +103,10 @@ def _step(before: Analysis, after: Analysis, largest: Analysis) -> Step:
         return _plain_step(before, after)
 
 
-def _complexity(fit: Analysis) -> tuple[int, int, float]:
+def _complexity(fit: Analysis, other: Analysis) -> tuple[int, bool, float]:
     """Orders two fits of the same variables, each of which nearly lies within the other."""
-    model = fit.study.model
-    return fit.solution.theta.size, len(model.lam), -_residual_df(fit)
+    has_more_terms = bool(nesting.lacking(fit.study, other.study))
+    return fit.solution.theta.size, has_more_terms, -_residual_df(fit)
 
 
 def _test(small: Analysis, large: Analysis, largest: Analysis) -> Step:

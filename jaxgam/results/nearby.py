@@ -1,12 +1,13 @@
 """What one fit's tests need of its rows: its deviance and information at nearby estimates."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from jax import Array
 
+from jaxgam.bases.banded import BandedBasis
 from jaxgam.bases.base import scaled
 from jaxgam.estimation.innovations import filter_of
 from jaxgam.estimation.solution import Solution
@@ -18,6 +19,7 @@ from jaxgam.inference import likelihood_ratio
 from jaxgam.inference.covariance import param_errors
 from jaxgam.inference.likelihood_ratio import Likelihood
 from jaxgam.inference.term_tests import correlation_effect
+from jaxgam.results.large_term import lower_matrix
 from jaxgam.results.posterior import Posterior, on_host, run_compiled
 from jaxgam.runtime.programs import FEW_SCATTERS, quick_jit
 from jaxgam.runtime.sizes import pad_rows, padded_rows
@@ -26,11 +28,10 @@ MOST_KEPT_CELLS = 10_000_000  # of a design matrix that is kept while the terms 
 
 
 def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Likelihood | None:
-    """None where the tests are not bounded, as beside a banded spline's penalty."""
-    layout, (table, y, weights) = posterior.layout, study.rows
-    has_bands = posterior.own and not posterior.model.terms[posterior.own.index].basis.direct
-    if not likelihood_ratio.applies_to(study.family) or has_bands:
+    """None for a family whose tests need no bound."""
+    if not likelihood_ratio.applies_to(study.family):
         return None
+    layout, (table, y, weights) = posterior.layout, study.rows
     predictors, rows = _evaluator(posterior.model, table), padded_rows(len(y))
 
     def remainders(changes: np.ndarray) -> np.ndarray:
@@ -42,7 +43,18 @@ def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Lik
         return np.array([run_compiled(_remainder, *fit, pair) for pair in pairs])
 
     fit = study.family, posterior.design, solution.score
-    return on_host(likelihood_ratio.about_fit, *fit, remainders)
+    return on_host(likelihood_ratio.about_fit, *fit, remainders, partial(_bent, posterior))
+
+
+def _bent(posterior: Posterior, coef: np.ndarray) -> np.ndarray:
+    """`Likelihood.bent`. Only an eliminated spline has a penalty that is not diagonal."""
+    basis = posterior.own and posterior.model.terms[posterior.own.index].basis
+    if not isinstance(basis, BandedBasis):
+        return coef
+    root, bent = lower_matrix(basis.root), coef.copy()
+    curves = slice(len(posterior.design.gram), len(posterior.design.gram) + root.shape[0])
+    bent[:, curves] = coef[:, curves] @ root @ root.T
+    return bent
 
 
 def correlation_effects(

@@ -42,7 +42,8 @@ def lies_within(small: Study, large: Study) -> bool:
     if small.model.n_predictors != large.model.n_predictors:
         return False
     for term in small.model.terms:
-        if _is_lacking(term, small, large) and not _is_covered(term, small, large):
+        is_near = not _is_lacking(term, small, large) or _is_covered(term, small, large)
+        if not (is_near or _has_a_level_for_each_value(term, small, large)):
             return False
     shifts = small.offset(small.rows.table) - large.offset(large.rows.table)
     return all(
@@ -50,11 +51,14 @@ def lies_within(small: Study, large: Study) -> bool:
     )
 
 
+def lacking(small: Study, large: Study) -> list[Term]:
+    """The terms of one study that another neither has nor spans."""
+    return [term for term in small.model.terms if _is_lacking(term, small, large)]
+
+
 def encompassing(small: Study, large: Study, small_lam: np.ndarray) -> Study:
     """The larger study with any term of the smaller that it lacks, at the smaller fit's lam."""
-    held = small.with_lam(small_lam).model.terms
-    lacking = [term for term in held if _is_lacking(term, small, large)]
-    if not lacking:
+    if not (added := lacking(small.with_lam(small_lam), large)):
         return large
     variables = small.encoding.variables | large.encoding.variables
     joined = replace(
@@ -62,7 +66,7 @@ def encompassing(small: Study, large: Study, small_lam: np.ndarray) -> Study:
         rows=large.rows._replace(table=small.rows.table | large.rows.table),
         encoding=replace(large.encoding, variables=variables),
     )
-    return joined.with_terms([*large.model.terms, *lacking])
+    return joined.with_terms([*large.model.terms, *added])
 
 
 def restriction(small: Study, large: Study) -> Restriction:
@@ -93,7 +97,6 @@ def restriction(small: Study, large: Study) -> Restriction:
 
 
 def _is_lacking(term: Term, small: Study, large: Study) -> bool:
-    """Whether the larger model neither has a term nor spans it."""
     twin = counterpart(term, large)
     is_shared = twin is not None and term.columns == large.model.terms[twin].columns
     if is_shared and _has_same_values(term, small, large):
@@ -113,6 +116,14 @@ def _is_covered(term: Term, small: Study, large: Study) -> bool:
         and _has_same_values(term, small, large)
         for other in large.model.terms
     )
+
+
+def _has_a_level_for_each_value(term: Term, small: Study, large: Study) -> bool:
+    """Whether the larger model's factors span the whole term, as in a test of lack of fit."""
+    if isinstance(term.basis, ByLevel):
+        return False
+    any_curve = np.random.default_rng(0).standard_normal((term.basis.size, 1))
+    return _spans(large, term.evaluate(small.rows.table, any_curve), term.predictor)
 
 
 def _has_same_values(term: Term, small: Study, large: Study) -> bool:

@@ -17,7 +17,13 @@ COUNTED = ROWS.value_counts().reset_index()
 @pytest.mark.parametrize("kind", ["cases", "bayesian", "parametric"])
 def test_counted_rows_have_the_errors_of_the_rows_that_they_count(kind):
     fit = jg.gam("y ~ x", COUNTED, family=jg.families.NegativeBinomial(3), weights="count")
-    assert fit.bootstrap(200, seed=0, kind=kind).se["x"] == pytest.approx(fit.se["x"], rel=0.15)
+    columns, mean = np.c_[np.ones(500), ROWS["x"]], fit.predict(ROWS)
+    weights = mean / (1 + mean / 3)
+    inverse = np.linalg.inv(columns.T * weights @ columns)
+    # Resampled rows show the sample's own scores, and drawn responses those of the model.
+    squares = weights if kind == "parametric" else ((ROWS["y"] - mean) * weights / mean) ** 2
+    expected = np.sqrt(np.sum((columns @ inverse[1]) ** 2 * squares))
+    assert fit.bootstrap(200, seed=0, kind=kind).se["x"] == pytest.approx(expected, rel=0.12)
 
 
 def test_each_stratum_keeps_its_count_and_clusters_are_drawn_whole(tmp_path):

@@ -57,6 +57,12 @@ def test_a_curve_in_place_of_a_line_has_the_test_of_nonlinearity():
     assert compare("wave ~ x", "wave ~ s(x, k=8)")["p_value"] == pytest.approx(expected)
 
 
+def test_a_curve_of_fixed_df_is_tested_for_lack_of_fit_by_its_deviance():
+    small, large = jg.gam("y ~ s(time, df=3)", DATA), jg.gam("y ~ C(time)", DATA)
+    expected = stats.f.sf((small.deviance - large.deviance) / 6 / large.scale, 6, 110)
+    assert jg.anova(small, large)["p_value"].iloc[1] == pytest.approx(expected, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("first", "second", "reason"),
     [
