@@ -31,6 +31,7 @@ class Likelihood(NamedTuple):
     """The log-likelihood about a fit."""
 
     # From changes in the coefficients and parameters, a row each, to `remainder_about` each.
+    # NaN sets no bound.
     remainders: Callable[[Array], Array]
     bent: Callable[[Array], Array]  # `Design.bent`, for rows of coefficients
     decisive: Array  # a statistic above this cannot be the work of a few rows
@@ -145,9 +146,14 @@ def smooth_bounded(
         coef = coordinates @ spectrum.vectors.T
         return profile_deviance(likelihood, term, other_penalty, scale, coef) - 2 * coef @ slope
 
+    excess = xp.max(statistics - null_means, 1, keepdims=True)
+    in_doubt = (excess > 0) & (excess < likelihood.decisive)
+
     def with_ratios() -> Array:
-        deviances = deviance(xp.vstack([0 * lines, lines, lines + curves]))
-        nulls, whole_steps = deviances[:2, None], deviances[2:] + curve_penalties
+        zero = xp.where(in_doubt[0], 0, lines)  # a decisive term need not be moved all the way
+        deviances = deviance(xp.vstack([zero, lines, lines + curves]))
+        nulls = xp.where(in_doubt, deviances[:2, None], xp.inf)
+        whole_steps = deviances[2:] + curve_penalties
 
         def with_shorter_steps() -> Array:
             steps = xp.asarray(SHORTER_STEPS)[:, None]
@@ -159,6 +165,4 @@ def smooth_bounded(
         first = bounded(statistics, nulls - whole_steps, null_means)
         return replaced_if(xp.any(first < OVERSHOT * statistics), first, with_shorter_steps)
 
-    excess = xp.max(statistics - null_means, 1)
-    in_doubt = xp.any((excess > 0) & (excess < likelihood.decisive))
-    return replaced_if(in_doubt, statistics, with_ratios)
+    return replaced_if(xp.any(in_doubt), statistics, with_ratios)

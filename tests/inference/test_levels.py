@@ -43,3 +43,12 @@ def test_a_null_trend_in_a_short_correlated_series_is_rejected_near_its_level():
     p = many.p_values["t"]
     assert 0.035 < np.mean(p < 0.05) < 0.07
     assert many[0].p_values["t"] == pytest.approx(p[0], rel=0.01)
+
+
+def test_the_bound_is_kept_for_a_long_tail_among_many_rows():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=20_000), rng.exponential(size=20_000)
+    x[7], y[7] = 3000, 0.002
+    fit = jg.gam("y ~ x", {"x": x, "y": y}, family=jg.families.Gamma(link="log"))
+    ratio = (fit.null_deviance - fit.deviance) / fit.scale
+    assert ratio < 1.5 * fit.test("x").statistic < 2 * ratio < (fit.coef["x"] / fit.se["x"]) ** 2
