@@ -4,8 +4,6 @@ Such a family holds it as its one parameter, so that it is kept and saved with e
 likelihood depends on it. Each iteration sets it to the effective degrees of freedom over the rows.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,9 +12,8 @@ from jaxgam.families.resistant import LEVERAGE
 from jaxgam.fitting import criteria
 from jaxgam.fitting.design import Design, Stack
 from jaxgam.fitting.direct import restrict
+from jaxgam.fitting.selection import penalized_inverse
 from jaxgam.fitting.state import Point, Problem, Settings, Step, WorkingModel
-from jaxgam.linalg import dense
-from jaxgam.linalg.bordered import Bordered
 
 MAX_LEVERAGE = 0.9  # at 1 the fit interpolates, and its residuals say nothing of new rows
 # The scale of the residuals is divided by 1 − leverage. That factor starts large and falls by no
@@ -54,11 +51,7 @@ def _joint_trace(design: Design, weights: Array, lam: Array) -> Array:
     """The trace of ``(XᵀWX + S)⁻¹ XᵀWX``."""
     gram, penalties = restrict(design, design.gram(weights)), lam[:, None] * design.penalty
     total = jnp.sum(penalties, 0)
-    inverse: Any
-    if isinstance(gram, Bordered):
-        inverse, slots = gram.inverse(total + ~design.free), design.stacks[-1].slots[0]
-    else:
-        inverse, slots = dense.inverse(dense.cholesky(gram, total + ~design.free)), None
+    inverse, slots = penalized_inverse(design, gram, total)
     penalized = -jnp.sum(criteria.traces(inverse, penalties, slots, rough=True).first)
     return jnp.sum(design.free & (total == 0)) + penalized
 

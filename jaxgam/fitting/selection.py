@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgam.fitting import criteria, separation
+from jaxgam.fitting.design import Design
 from jaxgam.fitting.state import Point, Problem, Settings, WorkingModel
 from jaxgam.linalg import dense
 from jaxgam.linalg.arrays import zeros_like_result
@@ -125,6 +126,13 @@ def choose(
     return choice._replace(settled=settled), _remember(memory, move, working.iteration)
 
 
+def penalized_inverse(design: Design, gram: Any, penalty: Array) -> tuple[Any, Array | None]:
+    """``(XᵀWX + S)⁻¹``, and the positions of an eliminated term's lams, if there is one."""
+    if isinstance(gram, Bordered):
+        return gram.inverse(penalty + ~design.free), design.stacks[-1].slots[0]
+    return dense.inverse(dense.cholesky(gram, penalty + ~design.free)), None
+
+
 def _fit_at(
     lam: Array, problem: Problem, point: Point, working: WorkingModel, gram: Any, score: Array
 ) -> criteria.TrialFit:
@@ -132,11 +140,7 @@ def _fit_at(
     design = problem.design
     penalties = lam[:, None] * design.penalty
     total = jnp.sum(penalties, 0)
-    inverse: Any
-    if isinstance(gram, Bordered):
-        inverse, slots = gram.inverse(total + ~design.free), design.stacks[-1].slots[0]
-    else:
-        inverse, slots = dense.inverse(dense.cholesky(gram, total + ~design.free)), None
+    inverse, slots = penalized_inverse(design, gram, total)
     change = inverse @ (score - total * design.bent(point.coef))
     deviance = working.deviance - change @ (2 * score - gram @ change)
     pulls = penalties * design.bent(point.coef + change)

@@ -26,7 +26,7 @@ from jaxgam.runtime.sizes import pad_rows, padded_rows
 
 MOST_KEPT_CELLS = 10_000_000  # of a design matrix that is kept while the terms are tested
 # With many rows, a null term moves each so little that the bound would only cost passes over them.
-MANY_ROWS, SAMPLED_ROWS, SLIGHT_CHANGE = 20_000, 500, 0.1
+MANY_ROWS, SAMPLED_ROWS, SLIGHT_CHANGE = 20_000, 500, 0.2
 
 
 def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Likelihood | None:

@@ -214,10 +214,10 @@ def _draw_rows(
     x = table[term.inputs[0]][rows]
     shown = analysis.study.encoding.variables[term.inputs[0]].decode(x)
     if residuals:
-        working = (
-            analysis.solution.score[term.predictor, rows]
-            / working_weights(analysis)[term.predictor, rows]
-        )
+        weights = working_weights(analysis)[term.predictor]
+        if analysis.study.family.takes_strata:  # an early event's own weight is next to nothing
+            weights = np.full_like(weights, weights.mean())
+        working = analysis.solution.score[term.predictor, rows] / weights[rows]
         partial = working / (1 if scale is None else scale[rows])
         partial += analysis.functionals.effect(index, [x], analysis.estimate)
         ax.scatter(shown, partial, zorder=0, **DOTS)
