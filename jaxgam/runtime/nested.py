@@ -121,7 +121,8 @@ def self_contained(closed: Any, lift: bool = True) -> Any:
 
 
 def _retraced(jaxpr: Any, consts: Sequence[Any], lift: bool = False) -> Any:
-    types = [variable.aval for variable in jaxpr.invars]
+    # In newer versions of JAX, a rule's jaxpr lists its constants among its inputs.
+    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)[len(consts) :]]
     return jax.make_jaxpr(lambda *inputs: _evaluate(jaxpr, consts, inputs, lift))(*types)
 
 
@@ -203,21 +204,27 @@ def _remembered(name: str, rule: Any) -> Any:
 
     @cache
     def backward_trace(types: tuple[Any, ...], is_zero: tuple[bool, ...]) -> Any:
-        def cotangents(*inputs: Any) -> list[Any]:
+        def cotangents(*inputs: Any) -> Any:
             triples = zip(inputs, types, is_zero, strict=True)
             given = [SymbolicZero(aval) if zero else value for value, aval, zero in triples]
-            return [ad.instantiate_zeros(result) for result in rule.call_wrapped(*given)]
+            results = rule.call_wrapped(*given)  # their structure depends on JAX's version
+            return jax.tree.map(ad.instantiate_zeros, results, is_leaf=_is_symbolic_zero)
 
-        return self_contained(jax.make_jaxpr(cotangents)(*types), False)
+        closed, shapes = jax.make_jaxpr(cotangents, return_shape=True)(*types)
+        return self_contained(closed, False), jax.tree.structure(shapes)
 
-    def backward(*inputs: Any) -> list[Any]:
+    def backward(*inputs: Any) -> Any:
         is_zero = tuple(isinstance(value, SymbolicZero) for value in inputs)
         arrays = [
             jnp.zeros(value.shape, value.dtype) if zero else value
             for value, zero in zip(inputs, is_zero, strict=True)
         ]
         types = tuple(jax.typeof(array).update(weak_type=False) for array in arrays)
-        closed = backward_trace(types, is_zero)
-        return _evaluate(closed.jaxpr, closed.consts, arrays, False)
+        closed, structure = backward_trace(types, is_zero)
+        return structure.unflatten(_evaluate(closed.jaxpr, closed.consts, arrays, False))
 
     return wrap_init(backward if name == "bwd" else forward, debug_info=rule.debug_info)
+
+
+def _is_symbolic_zero(value: Any) -> bool:
+    return isinstance(value, ad.Zero)
