@@ -57,6 +57,14 @@ class _Part(Analysis):
     def scale(self) -> float:
         return self.whole.scale
 
+    @cached_property
+    def df_residual(self) -> float:
+        return self.whole.df_residual
+
+    @property
+    def has_rows(self) -> bool:
+        return self.whole.has_rows
+
 
 def excluding(analysis: Analysis, labels: Labels | None) -> Analysis:
     """The analysis without the terms that the labels stand for."""

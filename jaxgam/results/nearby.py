@@ -35,7 +35,6 @@ def likelihood_of(study: Study, solution: Solution, posterior: Posterior) -> Lik
         return None
     layout, (table, y, weights) = posterior.layout, study.rows
     predictors, rows = _evaluator(posterior.model, table), padded_rows(len(y))
-
     typical_change = _change_gauge(study, posterior)
 
     def remainders(changes: np.ndarray) -> np.ndarray:
@@ -80,9 +79,10 @@ def _change_gauge(study: Study, posterior: Posterior) -> Callable[[np.ndarray], 
 def _outlying_rows(study: Study) -> np.ndarray:
     """The rows where a term can move most: at each variable's ends, and one in each level."""
     table, rows = study.rows.table, [np.zeros(0, int)]
-    for key, variable in study.encoding.variables.items():
+    for key in dict.fromkeys(key for term in study.model.terms for key in term.keys):
+        variable = study.encoding.variables.get(key)
         rows.append(np.array([table[key].argmin(), table[key].argmax()]))
-        if variable.categorical and len(variable.levels) <= MAX_COVARIANCE:
+        if variable and variable.categorical and len(variable.levels) <= MAX_COVARIANCE:
             rows.append(np.zeros(len(variable.levels), int))
             rows[-1][table[key].astype(np.intp)] = np.arange(len(table[key]))
     return np.concatenate(rows)

@@ -49,6 +49,17 @@ def test_a_new_subject_has_the_variance_between_subjects(gaussian, tmp_path):
     np.testing.assert_allclose(resampled.se, band.se, rtol=0.2)
 
 
+def test_serial_errors_leave_the_variance_between_subjects_as_it_is_reported(tmp_path):
+    fit = jg.gam("y ~ x + re(id) + ar1(t, by=id, rho=0.6)", DATA | {"t": np.arange(200)})
+    fit.save(tmp_path / "model", rows=False)
+    for model in fit, jg.load(tmp_path / "model"):
+        mean, band = (
+            model.interval(NEW, kind=k, exclude="x") for k in ("confidence", "prediction")
+        )
+        between = band.se[1] ** 2 - mean.se[1] ** 2 - fit.scale
+        assert between == pytest.approx(fit.variance_components["re(id)"] ** 2)
+
+
 def test_a_new_subjects_curve_varies_as_the_fitted_curves_do():
     fit, grid = jg.gam("fanned ~ x + fs(x, id, k=3)", DATA), np.array([0.0, X.mean(), 1.0])
     curves = [fit.predict({"id": [f"s{code}"] * 3, "x": grid}) for code in range(20)]
