@@ -1,5 +1,6 @@
 """Cox's partial likelihood, in O(n) after one sort."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import jax
@@ -56,7 +57,7 @@ def _running_sums(values: Array, first: Array) -> Array:
     return lax.associative_scan(join, (first.reshape(-1, *[1] * (values.ndim - 1)), values))[1]
 
 
-class PartialLikelihood(Family):
+class PartialLikelihood(Family, ABC):
     """A likelihood that compares the rows of a stratum, and so has no intercept."""
 
     predictors = 1
@@ -88,12 +89,12 @@ class PartialLikelihood(Family):
             weights=jnp.maximum(data.weights * data.y[:, self.event] - local.score, 0)[None]
         )
 
+    @abstractmethod
     def influence(self, data: Data, eta: Array, direction: Array) -> tuple[Array, Array]:
         """Each row's share of the information along a change in eta, and of the score along it.
 
         Both are of the change less its mean over the rows that a row is compared with.
         """
-        raise NotImplementedError
 
 
 class Cox(PartialLikelihood):

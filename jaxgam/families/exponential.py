@@ -11,7 +11,7 @@ from jax.scipy.special import betainc, digamma, gammainc, gammaincc, gammaln, lo
 from jaxgam.families.base import Family, Params, require, require_numbers, weighted_mean
 from jaxgam.families.links import LINKS, LinkLike, as_link
 
-WHOLE = 1e-9  # a share of the trials, times their number, is a whole number to within this
+WHOLE = 1e-9  # a count, such as a proportion times its trials, is a whole number to within this
 SMALL_SCALE = 0.02  # below it, the first term of a series in the scale is ample
 
 

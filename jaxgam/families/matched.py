@@ -62,10 +62,8 @@ class ConditionalLogistic(PartialLikelihood):
         slope = jax.grad(lambda eta: jnp.sum(self.loss(data, eta[None], {})) / 2)
         negative_score, curved = jax.jvp(slope, (eta[0],), (direction,))
         order, first, _ = data.extra
-        sets, expected = (
-            (jnp.cumsum(first) - 1)[jnp.argsort(order)],
-            data.weights * data.y[:, 0] + negative_score,
-        )
+        sets = (jnp.cumsum(first) - 1)[jnp.argsort(order)]
+        expected = data.weights * data.y[:, 0] + negative_score
         totals, sums = (
             jnp.zeros_like(direction).at[sets].add(values)[sets]
             for values in (expected, expected * direction)

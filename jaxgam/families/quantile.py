@@ -266,7 +266,7 @@ class Quantile(Family):
         return self, y, weights
 
     def with_random_effects(self, count: int) -> "Quantile":
-        """The family beside so many. With any, the rows' mean leverage is its parameter."""
+        """The family for ``count`` random effects. With any, the mean leverage is a parameter."""
         constants = {name: self.constants[name] for name in ("level", "rounding")}
         if not count:
             return self.replace(params={}, constants=constants)

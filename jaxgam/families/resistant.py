@@ -136,7 +136,7 @@ class Robust(Family):
         return self.replace(**copied, constants=constants, name=name, predictors=predictors)
 
     def with_random_effects(self, count: int) -> "Robust":
-        """The family beside so many. With any, its scale needs the rows' mean leverage."""
+        """The family for ``count`` random effects. With any, its scale needs the mean leverage."""
         if not self.has_scale:
             return self
         return self.around(

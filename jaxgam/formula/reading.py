@@ -85,9 +85,7 @@ def read_study(
     given_offset = _add_offset(offset, values.offset, variables, table)
     rows, idle = _fitted_and_idle(Rows(table, y, prior), used, values.complete)
 
-    notes = note_of_dropped(values.complete)
-    notes += [note for call in _calls(predictors) for note in call.notes]
-    notes += response.notes
+    notes = _notes_of_reading(values.complete, predictors, response)
     if errors := predictors[0].errors:
         is_time = values.columns[errors.needs[0][0]].kind in ("date", "duration")
         groups = None if frame.groups is None else frame.groups[used]
@@ -96,12 +94,8 @@ def read_study(
     offsets = _offsets(predictors, given_offset, len(implied))
     predictors += implied
     terms = _terms(predictors, variables, rows, family, notes)
-    _check_rich_terms(terms, len(rows.y))
-    terms = without_repeated_groupings(terms, rows.table, notes)
-    if select and _too_many_lines(terms, len(rows.y)):
-        terms = [term.shrunk() for term in terms]
+    terms = _estimable_terms(terms, rows, family, select, notes)
 
-    _warn_of_a_level_for_each_row(terms, rows, family)
     functions = values.evaluator.functions | _users_smoothers(predictors, context)
     study = Study(
         formulas=formulas,
@@ -181,6 +175,26 @@ def _offsets(
     """`Study.offsets`. The first predictor has any that was given, and implied ones have none."""
     first, *others = (tuple(one.parsed.offsets) for one in written)
     return (*first, *given), *others, *[()] * implied
+
+
+def _notes_of_reading(
+    complete: np.ndarray, predictors: list[Predictor], response: Response
+) -> list[str]:
+    """What the summary says of dropped rows, and of how the terms and the response were read."""
+    of_terms = [note for call in _calls(predictors) for note in call.notes]
+    return [*note_of_dropped(complete), *of_terms, *response.notes]
+
+
+def _estimable_terms(
+    terms: list[Term], rows: Rows, family: Family, select: bool, notes: list[str]
+) -> list[Term]:
+    """The terms in a form that the rows can determine; an error or a warning where they cannot."""
+    _check_rich_terms(terms, len(rows.y))
+    terms = without_repeated_groupings(terms, rows.table, notes)
+    if select and _too_many_lines(terms, len(rows.y)):
+        terms = [term.shrunk() for term in terms]
+    _warn_of_a_level_for_each_row(terms, rows, family)
+    return terms
 
 
 def _check_rich_terms(terms: list[Term], rows: int) -> None:

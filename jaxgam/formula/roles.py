@@ -47,10 +47,8 @@ def factor_of_curves(variables: list[str], facts: Facts) -> str:
     possible = _possible_groupings(variables, facts) or [last]
     if groupings := list(filter(facts.is_used_only_to_group, possible)):
         return groupings[-1]
-    group, remedy = (
-        possible[-1],
-        "To say which it is, write fs(x, group), or C(group) in its place.",
-    )
+    group = possible[-1]
+    remedy = "To say which it is, write fs(x, group), or C(group) in its place."
     rivals = possible[:-1] + [last] * (last != group and not facts.is_fractional(last))
     if any(facts.varies_slower(rival, group) for rival in rivals):
         raise ValueError(f"no variable is a factor, and either could be the grouping. {remedy}")

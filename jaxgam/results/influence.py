@@ -137,7 +137,7 @@ def _row_derivatives(
 
 
 def _serial_leverage(analysis: Analysis) -> np.ndarray:
-    """That of each row's innovation."""
+    """The leverage of each row's innovation, in a model with serial errors."""
     posterior, table, filter = analysis.posterior, analysis.study.rows.table, analysis.filter
     factor = posterior.model.evaluate(table, posterior.unreported_root)[0]
     hat = np.sum(filter.apply(factor) ** 2, 1)
@@ -150,11 +150,8 @@ def _serial_leverage(analysis: Analysis) -> np.ndarray:
 
 def _partial_influence(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """Each row's leverage, and the squared change in the coefficients that its score gives."""
-    posterior, solution, (table, y, weights) = (
-        analysis.posterior,
-        analysis.solution,
-        analysis.study.rows,
-    )
+    posterior, solution = analysis.posterior, analysis.solution
+    table, y, weights = analysis.study.rows
     family, root = analysis.study.family, posterior.layout.to_model(_root(analysis))
     assert isinstance(family, PartialLikelihood)
     factor = posterior.model.evaluate(table, root[:, root.any(axis=0)])[0]

@@ -13,11 +13,11 @@ from scipy import special
 from jaxgam.estimation import distribution
 from jaxgam.estimation.distribution import Mixture, Quantiles
 from jaxgam.families.base import Family
+from jaxgam.families.quantile import NORMAL_QUARTILES
 
 REACH = 5.5  # standard deviations of an effect, beyond which no node lies
 WINDOW = 8.0  # standard deviations of the noise, that the nodes span on each side
 NODES = 32, 18, 10, 6  # along each effect, by how many predictors have one
-NORMAL_IQR = 1.349
 
 
 class DesignPoint(NamedTuple):
@@ -47,7 +47,7 @@ def _ratios(family: Family, rows: Quantiles, point: DesignPoint, censored: bool)
         return distribution.quantiles(family, at, None, censored)
 
     half_step = family.discrete / rows.weight / 2
-    noise = (quantiles(0, 0.75) - quantiles(0, 0.25)) / NORMAL_IQR + half_step
+    noise = (quantiles(0, 0.75) - quantiles(0, 0.25)) / NORMAL_QUARTILES + half_step
     ratios = np.zeros(rows.spread.shape)
     for k in np.flatnonzero(rows.spread.any(axis=1)):
         unit = np.eye(len(ratios))[k][:, None]
@@ -81,10 +81,7 @@ def normal_rule(centre: np.ndarray, reach: np.ndarray, size: int) -> tuple[np.nd
     low, high = (np.clip(centre + side * reach, -REACH, REACH)[..., None] for side in (-1, 1))
     points, weights = special.roots_legendre(size)
     inner = low + (high - low) * (points + 1) / 2
-    below, above, densities = (
-        special.ndtr(low),
-        special.ndtr(-high),
-        weights * np.exp(-(inner**2) / 2),
-    )
+    below, above = special.ndtr(low), special.ndtr(-high)
+    densities = weights * np.exp(-(inner**2) / 2)
     within = (1 - below - above) * densities / densities.sum(-1, keepdims=True)
     return np.concatenate([low, inner, high], -1), np.concatenate([below, within, above], -1)

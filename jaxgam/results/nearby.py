@@ -105,10 +105,8 @@ def correlation_effects(
     """`FitContext.correlation_effects`."""
     if not (study.family.serial and study.family.params):
         return None
-    predictors, error = (
-        _evaluator(posterior.model, study.rows.table),
-        param_errors(posterior.design),
-    )
+    predictors = _evaluator(posterior.model, study.rows.table)
+    error = param_errors(posterior.design)
     lower, upper = (
         filter_of(study, study.family.unflatten(solution.theta + side * error)) for side in (-1, 1)
     )

@@ -83,10 +83,8 @@ def restriction(small: Study, large: Study) -> Restriction:
         beyond = linalg.null_space((of_small / np.where(lengths > 0, lengths, 1)).T, SPANNED)
         on_kept = beyond.T @ of_large
         on_model = np.zeros((len(on_kept), model.size))
-        on_model[:, aliasing.kept], on_model[:, aliasing.aliased] = (
-            on_kept,
-            on_kept @ aliasing.alias,
-        )
+        on_model[:, aliasing.kept] = on_kept
+        on_model[:, aliasing.aliased] = on_kept @ aliasing.alias
         rows.append(on_model)
     added = [
         j

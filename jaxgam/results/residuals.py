@@ -68,11 +68,8 @@ def _events(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
 
 def _deviance(analysis: Analysis) -> np.ndarray:
     """The signed root of twice the log-likelihood's shortfall from the row's own greatest."""
-    family, solution, (_, y, prior) = (
-        base_of(analysis.study.family),
-        analysis.solution,
-        analysis.study.rows,
-    )
+    family, solution = base_of(analysis.study.family), analysis.solution
+    _, y, prior = analysis.study.rows
     fit = family, solution.params, solution.eta, y, prior
     if family.serial:
         return analysis.filter.apply(y - solution.eta[0])
@@ -96,11 +93,8 @@ def _deviance(analysis: Analysis) -> np.ndarray:
 
 def _pearson(analysis: Analysis) -> np.ndarray:
     """The response less its mean, over its standard deviation for φ = 1."""
-    family, solution, (_, y, prior) = (
-        base_of(analysis.study.family),
-        analysis.solution,
-        analysis.study.rows,
-    )
+    family, solution = base_of(analysis.study.family), analysis.solution
+    _, y, prior = analysis.study.rows
     if isinstance(family, Quantile):
         raise ValueError(
             "A quantile fit has no mean or variance. Use type='deviance' or 'response'."

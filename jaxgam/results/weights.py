@@ -4,13 +4,11 @@ import numpy as np
 
 from jaxgam.arguments import ColumnLike, TableLike
 from jaxgam.families.base import Family
-from jaxgam.families.exponential import Binomial, Poisson
+from jaxgam.families.exponential import WHOLE, Binomial, Poisson
 from jaxgam.families.resistant import base_of
 from jaxgam.formula.frames import Frame
 from jaxgam.formula.study import Study
 from jaxgam.formula.variables import Variable
-
-WHOLE = 1e-9  # a count may differ from a whole number by this much
 
 
 def is_whole(values: np.ndarray) -> bool:
